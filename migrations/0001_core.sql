@@ -1,0 +1,192 @@
+-- Written for PostgreSQL; src/store/migrations.rs renames the types for SQLite.
+-- Times are seconds since 1970. Flags are 0 or 1.
+
+-- Values sealed under the master key.
+CREATE TABLE secrets (
+    name   TEXT PRIMARY KEY,
+    sealed BYTEA NOT NULL
+);
+
+-- Steps of the set-up that have been completed.
+CREATE TABLE milestones (
+    name TEXT PRIMARY KEY
+);
+
+CREATE TABLE tenants (
+    id         BIGSERIAL PRIMARY KEY,
+    name       TEXT NOT NULL UNIQUE,
+    suspended  BIGINT NOT NULL DEFAULT 0,
+    created_at BIGINT NOT NULL
+);
+
+CREATE TABLE users (
+    id                   BIGSERIAL PRIMARY KEY,
+    tenant_id            BIGINT NOT NULL REFERENCES tenants,
+    username             TEXT NOT NULL UNIQUE,
+    role                 TEXT NOT NULL,
+    status               TEXT NOT NULL,
+    password_hash        TEXT,
+    must_change_password BIGINT NOT NULL,
+    created_at           BIGINT NOT NULL,
+    last_login_at        BIGINT
+);
+
+CREATE TABLE sessions (
+    secret_hash  BYTEA PRIMARY KEY,
+    user_id      BIGINT NOT NULL REFERENCES users ON DELETE CASCADE,
+    created_at   BIGINT NOT NULL,
+    last_seen_at BIGINT NOT NULL
+);
+CREATE INDEX sessions_by_user ON sessions (user_id);
+
+CREATE TABLE api_tokens (
+    id           BIGSERIAL PRIMARY KEY,
+    owner_id     BIGINT NOT NULL REFERENCES users ON DELETE CASCADE,
+    name         TEXT NOT NULL,
+    secret_hash  BYTEA NOT NULL UNIQUE,
+    created_at   BIGINT NOT NULL,
+    expires_at   BIGINT NOT NULL,
+    last_used_at BIGINT
+);
+
+CREATE TABLE authorities (
+    id          BIGSERIAL PRIMARY KEY,
+    tenant_id   BIGINT NOT NULL REFERENCES tenants,
+    name        TEXT NOT NULL UNIQUE,
+    parent_id   BIGINT REFERENCES authorities,
+    certificate BYTEA NOT NULL,
+    sealed_key  BYTEA,
+    digest      TEXT NOT NULL,
+    -- Rises with each revocation and release, so that a CRL can tell that it is behind.
+    revision    BIGINT NOT NULL DEFAULT 0
+);
+
+CREATE TABLE crls (
+    authority_id BIGINT PRIMARY KEY REFERENCES authorities,
+    number       BIGINT NOT NULL DEFAULT 0,
+    revision     BIGINT NOT NULL DEFAULT -1,
+    this_update  BIGINT NOT NULL DEFAULT 0,
+    next_update  BIGINT NOT NULL DEFAULT 0,
+    entries      BIGINT NOT NULL DEFAULT 0,
+    der          BYTEA
+);
+
+CREATE TABLE templates (
+    id          BIGSERIAL PRIMARY KEY,
+    tenant_id   BIGINT NOT NULL REFERENCES tenants,
+    -- Null if the whole tenant shares it.
+    owner_id    BIGINT REFERENCES users ON DELETE CASCADE,
+    name        TEXT NOT NULL,
+    description TEXT NOT NULL,
+    text        TEXT NOT NULL,
+    updated_at  BIGINT NOT NULL
+);
+CREATE UNIQUE INDEX templates_by_name ON templates (tenant_id, name, COALESCE(owner_id, 0));
+
+CREATE TABLE policies (
+    id           BIGSERIAL PRIMARY KEY,
+    tenant_id    BIGINT NOT NULL REFERENCES tenants,
+    name         TEXT NOT NULL,
+    label        TEXT NOT NULL UNIQUE,
+    authority_id BIGINT NOT NULL REFERENCES authorities,
+    template_id  BIGINT NOT NULL REFERENCES templates,
+    -- JSON, as the API takes it.
+    settings     TEXT NOT NULL,
+    updated_at   BIGINT NOT NULL
+);
+CREATE INDEX policies_by_name ON policies (tenant_id, name);
+
+-- A certificate outlives its owner and its policy, so neither is a foreign key.
+CREATE TABLE certificates (
+    id              BIGSERIAL PRIMARY KEY,
+    tenant_id       BIGINT NOT NULL REFERENCES tenants,
+    owner_id        BIGINT,
+    authority_id    BIGINT NOT NULL REFERENCES authorities,
+    policy_id       BIGINT,
+    policy          TEXT,
+    channel         TEXT NOT NULL,
+    serial          TEXT NOT NULL,
+    not_before      BIGINT NOT NULL,
+    not_after       BIGINT NOT NULL,
+    issued_at       BIGINT NOT NULL,
+    revoked_at      BIGINT,
+    reason          TEXT,
+    name            TEXT NOT NULL,
+    key_kind        TEXT NOT NULL,
+    key_fingerprint BYTEA NOT NULL,
+    fingerprint     BYTEA NOT NULL,
+    -- The serial and every name, in lower case, one to a line.
+    search_text     TEXT NOT NULL,
+    subject         TEXT NOT NULL,
+    der             BYTEA NOT NULL
+);
+CREATE UNIQUE INDEX certificates_by_serial ON certificates (serial, authority_id);
+CREATE INDEX certificates_by_fingerprint ON certificates (fingerprint);
+CREATE INDEX certificates_by_owner ON certificates (owner_id, id);
+CREATE INDEX certificates_by_tenant ON certificates (tenant_id, id);
+CREATE INDEX certificates_by_expiry ON certificates (not_after, id);
+CREATE INDEX certificates_revoked ON certificates (authority_id, not_after)
+    WHERE revoked_at IS NOT NULL;
+
+CREATE TABLE compromised_keys (
+    tenant_id       BIGINT NOT NULL REFERENCES tenants,
+    key_fingerprint BYTEA NOT NULL,
+    PRIMARY KEY (tenant_id, key_fingerprint)
+);
+
+CREATE TABLE requests (
+    id             BIGSERIAL PRIMARY KEY,
+    tenant_id      BIGINT NOT NULL REFERENCES tenants,
+    owner_id       BIGINT,
+    policy_id      BIGINT NOT NULL REFERENCES policies ON DELETE CASCADE,
+    channel        TEXT NOT NULL,
+    requester      TEXT NOT NULL,
+    name           TEXT NOT NULL,
+    -- Hash of who asked for what, by which a repeated request finds the first.
+    identity_hash  BYTEA NOT NULL,
+    validity       BIGINT,
+    status         TEXT NOT NULL,
+    created_at     BIGINT NOT NULL,
+    expires_at     BIGINT NOT NULL,
+    certificate_id BIGINT REFERENCES certificates,
+    reason         TEXT,
+    csr            BYTEA NOT NULL
+);
+CREATE INDEX requests_by_identity ON requests (identity_hash);
+CREATE INDEX requests_by_status ON requests (status, policy_id, expires_at);
+
+CREATE TABLE enrollment_accounts (
+    id               BIGSERIAL PRIMARY KEY,
+    tenant_id        BIGINT NOT NULL REFERENCES tenants,
+    owner_id         BIGINT NOT NULL REFERENCES users ON DELETE CASCADE,
+    policy_id        BIGINT NOT NULL REFERENCES policies,
+    name             TEXT NOT NULL,
+    protocol         TEXT NOT NULL,
+    password_hash    TEXT NOT NULL,
+    allowed_networks TEXT NOT NULL,
+    expires_at       BIGINT,
+    max_uses         BIGINT,
+    uses             BIGINT NOT NULL DEFAULT 0,
+    created_at       BIGINT NOT NULL,
+    last_used_at     BIGINT,
+    UNIQUE (name, tenant_id)
+);
+
+-- Each mac covers its row and the mac before it. Nothing refers out, so nothing cascades in.
+CREATE TABLE events (
+    id        BIGINT PRIMARY KEY,
+    at        BIGINT NOT NULL,
+    tenant_id BIGINT,
+    owner_id  BIGINT,
+    actor     TEXT NOT NULL,
+    channel   TEXT NOT NULL,
+    address   TEXT,
+    resource  TEXT NOT NULL,
+    action    TEXT NOT NULL,
+    name      TEXT NOT NULL,
+    details   TEXT NOT NULL,
+    mac       BYTEA NOT NULL
+);
+CREATE INDEX events_by_tenant ON events (tenant_id, id);
+CREATE INDEX events_by_owner ON events (owner_id, id);
+CREATE INDEX events_by_name ON events (name, id);

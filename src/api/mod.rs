@@ -1,0 +1,42 @@
+//! The JSON API. One table gives both the routes and their OpenAPI description.
+
+mod accounts;
+mod authorities;
+mod certificates;
+mod endpoint;
+mod events;
+mod openapi;
+mod policies;
+mod requests;
+mod templates;
+mod tokens;
+mod users;
+
+use axum::http::Method;
+use endpoint::{Call, Endpoint};
+
+use crate::transport::{Reach, Route, reply};
+
+fn endpoints() -> Vec<(&'static str, Vec<Endpoint>)> {
+    vec![
+        ("Certificates", certificates::endpoints()),
+        ("Requests", requests::endpoints()),
+        ("Authorities", authorities::endpoints()),
+        ("Policies", policies::endpoints()),
+        ("Templates", templates::endpoints()),
+        ("Enrollment accounts", accounts::endpoints()),
+        ("Tokens", tokens::endpoints()),
+        ("Users", users::endpoints()),
+        ("Events", events::endpoints()),
+    ]
+}
+
+pub fn routes() -> Vec<Route> {
+    let groups = endpoints();
+    let description = axum::body::Bytes::from(openapi::document(&groups).to_string());
+    let describe =
+        move |_| std::future::ready(reply::bytes("application/json", description.clone()));
+    let mut routes = vec![Route::new(Method::GET, "/api/openapi.json", Reach::Secure, describe)];
+    routes.extend(groups.into_iter().flat_map(|(_, group)| group).map(|endpoint| endpoint.route));
+    routes
+}

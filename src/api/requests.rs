@@ -1,0 +1,98 @@
+use axum::http::Method;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::certificates::{CertificateDetail, detail};
+use super::endpoint::ok;
+use super::{Call, Endpoint};
+use crate::model::*;
+use crate::pki::pem;
+use crate::service::Result;
+use crate::transport::{Response, StatusCode};
+
+pub fn endpoints() -> Vec<Endpoint> {
+    vec![
+        Endpoint::new(Method::GET, "/api/v1/requests", "List requests", list)
+            .query::<Filter>()
+            .lists::<Request>(),
+        Endpoint::new(Method::GET, "/api/v1/requests/{id}", "Get a request", show)
+            .answers::<Request>(StatusCode::OK),
+        Endpoint::new(
+            Method::POST,
+            "/api/v1/requests/{id}/approve",
+            "Approve, and so issue",
+            approve,
+        )
+        .answers::<CertificateDetail>(StatusCode::OK),
+        Endpoint::new(Method::POST, "/api/v1/requests/{id}/reject", "Reject", reject)
+            .body::<RejectBody>()
+            .answers::<Request>(StatusCode::OK),
+    ]
+}
+
+#[derive(Deserialize, IntoParams)]
+struct Filter {
+    #[param(inline)]
+    status: Option<RequestStatus>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct RejectBody {
+    /// Passed on to the requester.
+    #[serde(default)]
+    reason: String,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Request {
+    id: RequestId,
+    name: String,
+    status: RequestStatus,
+    policy: String,
+    channel: Channel,
+    requester: String,
+    created_at: Timestamp,
+    expires_at: Timestamp,
+    /// Once approved.
+    certificate_id: Option<CertificateId>,
+    /// Once rejected.
+    reason: Option<String>,
+    csr: String,
+}
+
+impl From<RequestRecord> for Request {
+    fn from(record: RequestRecord) -> Self {
+        Self {
+            id: record.id,
+            name: record.name,
+            status: record.status,
+            policy: record.policy,
+            channel: record.channel,
+            requester: record.requester,
+            created_at: record.created_at,
+            expires_at: record.expires_at,
+            certificate_id: record.certificate_id,
+            reason: record.reason,
+            csr: pem::encode("CERTIFICATE REQUEST", &record.csr),
+        }
+    }
+}
+
+async fn list(call: Call) -> Result<Response> {
+    let status = call.query::<Filter>()?.status;
+    ok(call.service.requests(&call.actor, status, &call.query()?).await?.map(Request::from))
+}
+
+async fn show(call: Call) -> Result<Response> {
+    ok(Request::from(call.service.request(&call.actor, call.id(RequestId)?).await?))
+}
+
+async fn approve(call: Call) -> Result<Response> {
+    ok(detail(&call, &call.service.approve(&call.actor, call.id(RequestId)?).await?))
+}
+
+async fn reject(call: Call) -> Result<Response> {
+    let reason = call.json::<RejectBody>()?.reason;
+    ok(Request::from(call.service.reject(&call.actor, call.id(RequestId)?, &reason).await?))
+}

@@ -1,0 +1,130 @@
+//! The commands and their output.
+
+mod access;
+mod serve;
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::config::{self, Settings};
+use crate::model::Clock;
+use crate::server::logging;
+use crate::service::{Result, Service};
+
+/// A private certificate authority. With no command, it serves.
+#[derive(Parser)]
+#[command(name = "chancery", version)]
+struct Arguments {
+    /// The settings file [default: config.ini, if there is one]
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve, after creating whatever does not exist yet
+    Serve,
+    /// Create the authorities, the database and the admin, without serving
+    Init {
+        /// The hierarchy to create [default: ca_pki.ini beside the settings file]
+        #[arg(long, value_name = "FILE")]
+        pki_config: Option<PathBuf>,
+        /// Move an existing installation aside and begin anew; nothing is destroyed
+        #[arg(long)]
+        force: bool,
+    },
+    /// Bring the database up to date
+    Migrate,
+    /// Look at the settings
+    #[command(subcommand)]
+    Config(ConfigCommand),
+    /// Manage API tokens
+    #[command(subcommand)]
+    Token(access::TokenCommand),
+    /// Recover access to the console
+    #[command(subcommand)]
+    User(access::UserCommand),
+}
+
+#[derive(Subcommand)]
+enum ConfigCommand {
+    /// Print the effective settings, with secrets masked
+    Show,
+}
+
+/// Where the settings come from.
+struct Context {
+    config: Option<PathBuf>,
+    environment: config::Environment,
+}
+
+/// Runs the command that the process's arguments name.
+pub fn run() -> ExitCode {
+    let Arguments { config, command } = Arguments::parse();
+    let context = Context { config, environment: config::environment() };
+    let runtime = tokio::runtime::Runtime::new().map_err(Into::into);
+    match runtime.and_then(|it| it.block_on(execute(&context, command.unwrap_or(Command::Serve)))) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn execute(context: &Context, command: Command) -> Result<()> {
+    if !matches!(command, Command::Serve) {
+        logging::warnings_only();
+    }
+    match command {
+        Command::Serve => serve::serve(context).await,
+        Command::Init { pki_config, force } => serve::init(context, pki_config, force).await,
+        Command::Migrate => {
+            Service::open(context.settings()?, Clock::default()).await?.close().await;
+            say("The database is up to date.")
+        }
+        Command::Config(ConfigCommand::Show) => {
+            say(config::to_ini(&context.settings()?.effective).trim_end())
+        }
+        Command::Token(command) => {
+            context.with_service(async |it| access::token(it, command).await).await
+        }
+        Command::User(command) => {
+            context.with_service(async |it| access::user(it, command).await).await
+        }
+    }
+}
+
+impl Context {
+    fn config_path(&self) -> &Path {
+        self.config.as_deref().unwrap_or(Path::new("config.ini"))
+    }
+
+    fn settings(&self) -> Result<Settings> {
+        let settings =
+            Settings::load(self.config_path(), self.config.is_some(), &self.environment)?;
+        warn(&settings.warnings);
+        Ok(settings)
+    }
+
+    async fn with_service(&self, work: impl AsyncFnOnce(&Service) -> Result<()>) -> Result<()> {
+        let service = Service::open_existing(self.settings()?, Clock::default()).await?;
+        let outcome = work(&service).await;
+        service.close().await;
+        outcome
+    }
+}
+
+fn warn(warnings: &[String]) {
+    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+}
+
+/// Unlike `println!`, fails politely when the reader has gone.
+fn say(text: impl std::fmt::Display) -> Result<()> {
+    Ok(writeln!(std::io::stdout(), "{text}")?)
+}

@@ -1,0 +1,115 @@
+//! `serve` and `init`.
+
+use std::fs::File;
+use std::path::PathBuf;
+
+use secrecy::ExposeSecret;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::{Context, say, warn};
+use crate::config::{Hierarchy, Settings};
+use crate::model::Clock;
+use crate::server::{Ports, Server, logging};
+use crate::service::{self, Error, Installation, Result, Service};
+use crate::store::files;
+
+pub async fn serve(context: &Context) -> Result<()> {
+    let mut settings = context.settings()?;
+    let _claim = claim(&settings)?;
+    let ports = Ports::bind(&mut settings.network).await?;
+    logging::to_file(&settings.logging);
+    let service = Service::open(settings, Clock::default()).await?;
+    let installation = install(context, &service, || hierarchy(context, None)).await?;
+
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let server = Server::start(service.clone(), ports).await?;
+    welcome(&service, &installation, "is serving").await?;
+    tracing::info!("Chancery {} started", env!("CARGO_PKG_VERSION"));
+    tokio::select! {
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    tracing::info!("stopping, once the requests under way are answered");
+    server.stop().await;
+    Ok(())
+}
+
+pub async fn init(context: &Context, pki_config: Option<PathBuf>, force: bool) -> Result<()> {
+    // Read first, so that a fault in it is found before anything is moved.
+    let (settings, hierarchy) = (context.settings()?, hierarchy(context, pki_config)?);
+    let (_claim, clock) = (claim(&settings)?, Clock::default());
+    if force
+        && let Some(folder) =
+            service::move_aside(&settings, hierarchy.root_key.clone(), clock.now())?
+    {
+        say(format_args!("The old installation is now in {}.", folder.display()))?;
+    }
+    let service = Service::open(settings, clock).await?;
+    let installation = install(context, &service, || Ok(hierarchy)).await?;
+    service.tls_identity(None).await?;
+    let state =
+        if installation.is_new { "is set up" } else { "was already set up; --force begins anew" };
+    welcome(&service, &installation, state).await?;
+    service.close().await;
+    Ok(())
+}
+
+/// SQLite serves one server. The lock ends with the process, however that ends.
+fn claim(settings: &Settings) -> Result<Option<File>> {
+    if settings.paths.database_url.is_some() {
+        return Ok(None);
+    }
+    let database = &settings.paths.database;
+    let lock = files::open_private(&files::with_suffix(database, ".lock"))?;
+    lock.try_lock().map_err(|_| {
+        let path = database.display();
+        Error::Conflict(format!(
+            "another Chancery is using {path}; stop it first. Several servers need PostgreSQL"
+        ))
+    })?;
+    Ok(Some(lock))
+}
+
+fn hierarchy(context: &Context, stated: Option<PathBuf>) -> Result<Hierarchy> {
+    let path = stated.clone().unwrap_or_else(|| context.config_path().with_file_name("ca_pki.ini"));
+    let hierarchy = Hierarchy::load(&path, stated.is_some(), &context.environment)?;
+    warn(&hierarchy.warnings);
+    Ok(hierarchy)
+}
+
+async fn install(
+    context: &Context,
+    service: &Service,
+    hierarchy: impl FnOnce() -> Result<Hierarchy>,
+) -> Result<Installation> {
+    let password = context.environment.get("CHANCERY_ADMIN_PASSWORD").filter(|it| !it.is_empty());
+    service.install(hierarchy, password.map(|password| password.as_str().into())).await
+}
+
+/// On standard output only: the password must not reach the log file.
+async fn welcome(service: &Service, installation: &Installation, state: &str) -> Result<()> {
+    let (network, ca) = (&service.settings.network, &service.settings.ca);
+    let mut lines = vec![
+        ("Console and API", network.console_url()),
+        ("With client certificates", network.trusted_url()),
+        ("CA certificates and status", network.status_url()),
+        ("Root certificate", ca.root_certificate.display().to_string()),
+        ("Root fingerprint (SHA-256)", installation.root_fingerprint.clone()),
+    ];
+    if let Some(password) = &installation.one_time_password {
+        lines.extend([
+            ("User", "admin".into()),
+            ("One-time password", password.expose_secret().into()),
+        ]);
+    }
+    let lines: String = lines
+        .iter()
+        .map(|(label, value)| format!("  {:<28}{value}\n", format!("{label}:")))
+        .collect();
+    say(format_args!("Chancery {} {state}.\n\n{lines}", env!("CARGO_PKG_VERSION")))?;
+    if installation.one_time_password.is_some() {
+        service.password_was_shown().await?;
+    }
+    Ok(())
+}

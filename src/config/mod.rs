@@ -1,0 +1,91 @@
+//! The settings: `config.ini` for the server, `ca_pki.ini` for the hierarchy of a first start.
+
+mod hierarchy;
+mod ini;
+mod sections;
+mod source;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+pub use hierarchy::{Hierarchy, Link};
+pub use sections::*;
+use source::Source;
+
+pub type Environment = BTreeMap<String, String>;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+/// A setting as it applies, with a secret already masked.
+#[derive(Clone, Debug, PartialEq, serde::Serialize, utoipa::ToSchema)]
+pub struct Effective {
+    pub section: &'static str,
+    pub key: &'static str,
+    pub value: String,
+}
+
+#[derive(Debug)]
+pub struct Settings {
+    pub general: General,
+    pub network: Network,
+    pub paths: Paths,
+    pub logging: Logging,
+    pub ca: Ca,
+    pub status: Status,
+    pub approval: Approval,
+    pub est: Est,
+    pub effective: Vec<Effective>,
+    pub warnings: Vec<String>,
+}
+
+impl Settings {
+    /// A file that is not `required` may be missing, and then the defaults apply.
+    pub fn load(path: &Path, required: bool, environment: &Environment) -> Result<Self, Error> {
+        let mut source = Source::open(path, required, environment)?;
+        let general = General::read(&mut source)?;
+        let network = Network::read(&mut source)?;
+        let paths = Paths::read(&mut source)?;
+        let logging = Logging::read(&mut source)?;
+        let ca = Ca::read(&mut source, &paths)?;
+        let status = Status::read(&mut source)?;
+        let approval = Approval::read(&mut source)?;
+        let est = Est::read(&mut source)?;
+        read_unavailable(&mut source)?;
+        let (warnings, effective) = (source.unknown_keys(), source.effective);
+        Ok(Self {
+            general,
+            network,
+            paths,
+            logging,
+            ca,
+            status,
+            approval,
+            est,
+            effective,
+            warnings,
+        })
+    }
+}
+
+/// The process's environment, without the entries that are not text.
+pub fn environment() -> Environment {
+    let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
+        Some((name.into_string().ok()?, value.into_string().ok()?))
+    };
+    std::env::vars_os().filter_map(text).collect()
+}
+
+/// Settings in INI syntax.
+pub fn to_ini(settings: &[Effective]) -> String {
+    let sections = settings.chunk_by(|a, b| a.section == b.section).map(|section| {
+        let lines =
+            section.iter().map(|it| format!("{} = {}", it.key, it.value.replace('\n', "\n    ")));
+        let lines: String = lines.map(|line| format!("{}\n", line.trim_end())).collect();
+        format!("[{}]\n{lines}", section[0].section)
+    });
+    sections.collect::<Vec<_>>().join("\n")
+}

@@ -1,0 +1,117 @@
+use super::*;
+
+const SAMPLE: &str = "\
+[DEFAULT]
+product_name = Müller’s CA
+http_port = 81
+
+[CA]
+mode = RSA
+
+[EST]
+enabled = false
+";
+
+fn load_with(bytes: &[u8], variables: &[(&str, &str)]) -> Result<Settings, Error> {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("config.ini");
+    std::fs::write(&path, bytes).unwrap();
+    let environment = variables.iter().map(|(k, v)| (k.to_string(), v.to_string())).collect();
+    Settings::load(&path, true, &environment)
+}
+
+fn load(text: &str) -> Result<Settings, Error> {
+    load_with(text.as_bytes(), &[])
+}
+
+fn shipped(name: &str) -> std::path::PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
+}
+
+#[test]
+fn the_shipped_files_state_the_defaults_and_mention_every_key() {
+    let (nothing, environment) = (Path::new("no-such-file"), Environment::new());
+    let settings = Settings::load(&shipped("config.ini"), true, &environment).unwrap();
+    let hierarchy = Hierarchy::load(&shipped("ca_pki.ini"), true, &environment).unwrap();
+    assert_eq!(settings.effective, Settings::load(nothing, false, &environment).unwrap().effective);
+    assert_eq!(
+        hierarchy.effective,
+        Hierarchy::load(nothing, false, &environment).unwrap().effective
+    );
+    assert!(settings.warnings.is_empty() && hierarchy.warnings.is_empty());
+
+    for (file, effective) in
+        [("config.ini", settings.effective), ("ca_pki.ini", hierarchy.effective)]
+    {
+        let text = std::fs::read_to_string(shipped(file)).unwrap();
+        for Effective { section, key, .. } in effective {
+            let rest = text.split_once(&format!("\n[{section}]\n")).expect(section).1;
+            let body = rest.split("\n[").next().unwrap();
+            assert!(body.contains(&format!("{key} =")), "{file} lacks [{section}] {key}");
+        }
+    }
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    let expected = load(SAMPLE).unwrap();
+    assert_eq!(expected.general.product_name, "Müller’s CA");
+    assert_eq!((expected.network.http_port, expected.ca.mode), (81, Mode::Rsa));
+
+    let utf16 = |text: &str, to: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(to).collect();
+    let with_mark = format!("\u{feff}{SAMPLE}");
+    let recased = SAMPLE.replace("[CA]", "[ ca ]").replace("mode = RSA", "MODE=rsa");
+    let variants: [Vec<u8>; 10] = [
+        with_mark.clone().into(),
+        utf16(&with_mark, u16::to_le_bytes),
+        utf16(&with_mark, u16::to_be_bytes),
+        utf16(SAMPLE, u16::to_le_bytes),
+        encoding_rs::WINDOWS_1252.encode(SAMPLE).0.into(),
+        SAMPLE.replace('\n', "\r\n").into(),
+        SAMPLE.replace('\n', "\r").into(),
+        recased.replace("false", "No").into(),
+        SAMPLE.replace("81", "\"81\"").replace("RSA", "'RSA'").into(),
+        SAMPLE.replace("http_port =", "    http_port =").replace("mode =", "mode:").into(),
+    ];
+    for (index, bytes) in variants.iter().enumerate() {
+        assert_eq!(load_with(bytes, &[]).unwrap().effective, expected.effective, "variant {index}");
+    }
+}
+
+#[test]
+fn a_bad_value_names_file_line_and_key() {
+    let error = load("[DEFAULT]\n\nhttp_port = eighty\n").unwrap_err().to_string();
+    assert!(error.contains("config.ini, line 3: [DEFAULT] http_port: \"eighty\""), "{error}");
+    let error = load("[CA]\nmode = EC\nMode = RSA\n").unwrap_err().to_string();
+    assert!(error.contains("line 3: mode was already set on line 2"), "{error}");
+}
+
+#[test]
+fn an_unknown_key_suggests_the_nearest() {
+    let warnings = load("[HTTPS]\nprot = 443\n").unwrap().warnings;
+    assert!(warnings[0].ends_with("[HTTPS] prot is not a setting; the nearest is [HTTPS] port"));
+}
+
+#[test]
+fn the_environment_overrides_and_fills_in() {
+    let text = b"http_port = 81\n[PATHS]\ndatabase_url = postgres://ca:${PASSWORD}@localhost/ca\n";
+    let settings =
+        load_with(text, &[("CHANCERY_HTTP_PORT", "82"), ("PASSWORD", "hunter2")]).unwrap();
+    assert_eq!(settings.network.http_port, 82);
+    assert!(!format!("{settings:?}{}", to_ini(&settings.effective)).contains("hunter2"));
+    assert!(load_with(text, &[]).unwrap_err().to_string().contains("PASSWORD is not set"));
+}
+
+#[test]
+fn paths_follow_the_data_folder_and_the_file() {
+    let settings = load("[PATHS]\ndata_dir = state\n").unwrap();
+    assert!(settings.paths.database.is_absolute());
+    assert!(settings.paths.database.ends_with("state/chancery.db"));
+    assert!(settings.ca.root_certificate.ends_with("state/ca/root.crt"));
+}
+
+#[test]
+fn token_validity_counts_m_as_months_and_idle_time_as_minutes() {
+    let general = load("api_token_default_validity = 2m\nmax_idle_time = 2m\n").unwrap().general;
+    assert_eq!((general.token_validity.0, general.max_idle_time.0), (60 * 86_400, 120));
+}

@@ -1,0 +1,22 @@
+//! Chancery, a private certificate authority.
+//!
+//! The library exposes only the command line. The stable interfaces are the commands, the settings
+//! and the HTTP routes; `docs/architecture.md` describes the inside.
+
+mod api;
+mod cli;
+mod config;
+mod model;
+mod pki;
+mod policy;
+mod protocol;
+mod server;
+mod service;
+mod signer;
+mod store;
+#[cfg(test)]
+mod tests;
+mod transport;
+mod web;
+
+pub use cli::run;

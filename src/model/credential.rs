@@ -1,0 +1,57 @@
+use ipnet::IpNet;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{AccountId, PolicyId, TenantId, Timestamp, TokenId, UserId};
+
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct ApiToken {
+    pub id: TokenId,
+    pub name: String,
+    pub owner: String,
+    #[serde(skip)]
+    pub owner_id: UserId,
+    #[serde(skip)]
+    pub tenant_id: TenantId,
+    pub created_at: Timestamp,
+    pub expires_at: Timestamp,
+    pub last_used_at: Option<Timestamp>,
+}
+
+word_enum! {
+    #[derive(Default)]
+    AccountProtocol { #[default] Est }
+}
+
+/// A name and password with which devices enrol under one policy.
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct EnrollmentAccount {
+    pub id: AccountId,
+    pub name: String,
+    pub protocol: AccountProtocol,
+    pub policy: String,
+    #[serde(skip)]
+    pub policy_id: PolicyId,
+    pub owner: String,
+    #[serde(skip)]
+    pub owner_id: UserId,
+    #[serde(skip)]
+    pub tenant_id: TenantId,
+    /// Empty means anywhere.
+    #[schema(value_type = Vec<String>)]
+    pub allowed_networks: Vec<IpNet>,
+    pub expires_at: Option<Timestamp>,
+    pub max_uses: Option<i64>,
+    pub uses: i64,
+    pub created_at: Timestamp,
+    pub last_used_at: Option<Timestamp>,
+}
+
+/// Reads a network, or a single address as a network of one.
+pub fn parse_network(text: &str) -> Result<IpNet, String> {
+    let text = text.trim();
+    text.parse::<IpNet>()
+        .map(|network| network.trunc())
+        .or_else(|_| text.parse::<std::net::IpAddr>().map(IpNet::from))
+        .map_err(|_| format!("{text:?} is not an address or a network like 10.0.0.0/8"))
+}

@@ -1,0 +1,50 @@
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::{TenantId, Timestamp, UserId};
+
+/// One entry of the audit trail.
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct Event {
+    /// The place in the trail, counting from 1 without gaps. Given when the event is stored.
+    pub id: i64,
+    pub at: Timestamp,
+    /// Null for what concerns the whole server.
+    pub tenant_id: Option<TenantId>,
+    /// The user whom the event concerns, who may read it whatever their role.
+    #[serde(skip)]
+    pub owner_id: Option<UserId>,
+    pub actor: String,
+    pub channel: String,
+    pub address: Option<String>,
+    /// The kind of thing, such as `certificate`.
+    pub resource: String,
+    /// What happened to it, such as `revoked`.
+    pub action: String,
+    /// Which one: a name, or for a certificate its serial.
+    pub name: String,
+    #[schema(value_type = Object)]
+    pub details: serde_json::Value,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, IntoParams)]
+pub struct EventFilter {
+    pub resource: Option<String>,
+    pub action: Option<String>,
+    pub name: Option<String>,
+    pub actor: Option<String>,
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+}
+
+impl Event {
+    pub fn with(mut self, key: &str, value: impl Serialize) -> Self {
+        self.details[key] = serde_json::json!(value);
+        self
+    }
+
+    /// Files the event under a tenant and an owner other than the actor's own.
+    pub fn concerning(self, tenant: TenantId, owner: Option<UserId>) -> Self {
+        Self { tenant_id: Some(tenant), owner_id: owner, ..self }
+    }
+}

@@ -1,0 +1,110 @@
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{AuthorityId, Period, PolicyId, TemplateId, TenantId, Timestamp, UserId};
+
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct Template {
+    pub id: TemplateId,
+    pub name: String,
+    pub description: String,
+    pub text: String,
+    pub tenant: String,
+    #[serde(skip)]
+    pub tenant_id: TenantId,
+    /// Null if the whole tenant shares it.
+    pub owner: Option<String>,
+    #[serde(skip)]
+    pub owner_id: Option<UserId>,
+    pub updated_at: Timestamp,
+}
+
+word_enum! {
+    /// Whose requests wait for a person: nobody's, those of the role `user`, or everybody's.
+    Approval { Never, Users, Always }
+}
+
+/// What an administrator sets in a policy.
+///
+/// With no `allowed_…` list of names, any name is allowed. Once there is one, a name of a type
+/// that has no list is refused.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct PolicySettings {
+    #[schema(required)]
+    pub name: String,
+    pub description: String,
+    #[schema(required)]
+    pub authority: String,
+    pub template: String,
+    /// Values for the template's variables.
+    pub variables: BTreeMap<String, String>,
+    /// The longest that a certificate may last, and the default.
+    pub validity: Period,
+    /// `*.example.com` admits every name below it.
+    pub allowed_dns: Option<Vec<String>>,
+    /// Addresses and networks.
+    pub allowed_ips: Option<Vec<String>>,
+    pub allowed_emails: Option<Vec<String>>,
+    pub allowed_uris: Option<Vec<String>>,
+    pub allowed_upns: Option<Vec<String>>,
+    /// For common names that are not a host, an address or a mailbox.
+    pub allowed_common_names: Option<Vec<String>>,
+    /// Further name types: `dirName`, `RID`, or the OID of an otherName.
+    pub allowed_other_names: Option<Vec<String>>,
+    /// Patterns for subject attributes, such as `{"O": ["Example"]}`. Unlisted ones are free.
+    pub allowed_subject: BTreeMap<String, Vec<String>>,
+    pub allow_wildcards: bool,
+    /// Families (`rsa`, `ec`, `ml-dsa`) or exact kinds (`rsa-3072`, `ec-p256`, `ed25519`).
+    pub allowed_keys: Vec<String>,
+    /// Extensions to take from the CSR, by name or OID.
+    pub copy_extensions: Vec<String>,
+    pub approval: Approval,
+}
+
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct Policy {
+    pub id: PolicyId,
+    /// Selects the policy in enrolment URLs. Unique on the server.
+    pub label: String,
+    #[serde(flatten)]
+    pub settings: PolicySettings,
+    pub tenant: String,
+    #[serde(skip)]
+    pub tenant_id: TenantId,
+    #[serde(skip)]
+    pub tenant_suspended: bool,
+    #[serde(skip)]
+    pub authority_id: AuthorityId,
+    #[serde(skip)]
+    pub template_text: String,
+    pub updated_at: Timestamp,
+}
+
+impl Default for PolicySettings {
+    fn default() -> Self {
+        let keys = ["rsa", "ec-p256", "ec-p384", "ec-p521", "ed25519", "ml-dsa"];
+        Self {
+            name: String::new(),
+            description: String::new(),
+            authority: String::new(),
+            template: "device".into(),
+            variables: BTreeMap::new(),
+            validity: Period::days(365),
+            allowed_dns: None,
+            allowed_ips: None,
+            allowed_emails: None,
+            allowed_uris: None,
+            allowed_upns: None,
+            allowed_common_names: None,
+            allowed_other_names: None,
+            allowed_subject: BTreeMap::new(),
+            allow_wildcards: false,
+            allowed_keys: keys.map(String::from).into(),
+            copy_extensions: Vec::new(),
+            approval: Approval::Users,
+        }
+    }
+}

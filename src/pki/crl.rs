@@ -1,0 +1,90 @@
+//! Certificate revocation lists (RFC 5280 5).
+
+use strum::{Display, EnumIter, EnumString, IntoEnumIterator};
+
+use super::certificate::Certificate;
+use super::der::{self, tag};
+use super::extension::Extension;
+use super::serial::Serial;
+use super::signature::SignatureAlgorithm;
+use super::time::Timestamp;
+use super::{Error, invalid, oid, pem};
+
+/// Spelt and numbered as in RFC 5280 5.3.1. `removeFromCRL` belongs to delta CRLs only.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumIter, EnumString)]
+#[strum(serialize_all = "camelCase", ascii_case_insensitive)]
+#[strum(parse_err_ty = Error, parse_err_fn = unknown_reason)]
+pub enum Reason {
+    Unspecified = 0,
+    KeyCompromise = 1,
+    #[strum(serialize = "cACompromise")]
+    CaCompromise = 2,
+    AffiliationChanged = 3,
+    Superseded = 4,
+    CessationOfOperation = 5,
+    CertificateHold = 6,
+    PrivilegeWithdrawn = 9,
+    #[strum(serialize = "aACompromise")]
+    AaCompromise = 10,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Revocation {
+    pub at: Timestamp,
+    pub reason: Reason,
+}
+
+pub struct CrlContent<'a> {
+    pub issuer: &'a Certificate,
+    pub algorithm: SignatureAlgorithm,
+    pub number: i64,
+    pub this_update: Timestamp,
+    pub next_update: Timestamp,
+    pub entries: &'a [(Serial, Revocation)],
+}
+
+impl Reason {
+    /// `None` for `unspecified`, which RFC 5280 asks to leave unsaid.
+    pub(super) fn to_der(self) -> Option<Vec<u8>> {
+        (self != Self::Unspecified).then(|| der::element(tag::ENUMERATED, &[self as u8]))
+    }
+}
+
+fn unknown_reason(text: &str) -> Error {
+    let known: Vec<_> = Reason::iter().map(|reason| reason.to_string()).collect();
+    invalid(format!("{text:?} is not a revocation reason; use one of {}", known.join(", ")))
+}
+
+impl CrlContent<'_> {
+    /// The bytes to sign. There is no issuingDistributionPoint: each list is complete.
+    pub fn to_der(&self) -> Vec<u8> {
+        const VERSION_2: i64 = 1;
+        // An empty list must be left out, not written as an empty SEQUENCE.
+        let entries =
+            (!self.entries.is_empty()).then(|| der::sequence_of(self.entries.iter().map(entry)));
+        let extensions = der::sequence(&[
+            &Extension::authority_key_identifier(&self.issuer.key_identifier()).to_der(),
+            &Extension::new(oid::CRL_NUMBER, der::integer(self.number)).to_der(),
+        ]);
+        der::sequence(&[
+            &der::integer(VERSION_2),
+            &self.algorithm.to_der(),
+            &self.issuer.subject_der,
+            &der::time(self.this_update),
+            &der::time(self.next_update),
+            &entries.unwrap_or_default(),
+            &der::explicit(0, &extensions),
+        ])
+    }
+}
+
+fn entry((serial, revocation): &(Serial, Revocation)) -> Vec<u8> {
+    let reason = revocation.reason.to_der();
+    let extensions =
+        reason.map(|it| der::sequence(&[&Extension::new(oid::REASON_CODE, it).to_der()]));
+    der::sequence(&[&serial.to_der(), &der::time(revocation.at), &extensions.unwrap_or_default()])
+}
+
+pub fn to_pem(der: &[u8]) -> String {
+    pem::encode("X509 CRL", der)
+}

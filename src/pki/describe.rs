@@ -1,0 +1,104 @@
+//! Extensions in words, for people to read.
+
+use super::der::{Element, tag};
+use super::digest::colon_hex;
+use super::extension::{Extension, Extensions};
+use super::general_name::GeneralName;
+use super::name_constraints::{NameConstraints, Subtree};
+use super::{Result, oid};
+
+#[derive(serde::Serialize, utoipa::ToSchema)]
+pub struct Fact {
+    pub label: String,
+    pub critical: bool,
+    pub lines: Vec<String>,
+}
+
+pub fn extensions(all: &Extensions) -> Vec<Fact> {
+    let fact = |extension: &Extension| Fact {
+        label: label(extension),
+        critical: extension.critical,
+        lines: lines(extension, all).unwrap_or_else(|_| vec![colon_hex(&extension.value)]),
+    };
+    all.iter().map(fact).collect()
+}
+
+fn label(extension: &Extension) -> String {
+    let name = oid::name(&extension.oid);
+    let label = match name.as_str() {
+        "subjectAltName" => "Alternative names",
+        "basicConstraints" => "Basic constraints",
+        "keyUsage" => "Key usage",
+        "extendedKeyUsage" => "Extended key usage",
+        "subjectKeyIdentifier" => "Key identifier",
+        "authorityKeyIdentifier" => "Issuer's key identifier",
+        "crlDistributionPoints" => "CRL",
+        "authorityInfoAccess" => "Issuer's services",
+        "certificatePolicies" => "Certificate policies",
+        "nameConstraints" => "Name constraints",
+        _ => return name,
+    };
+    label.to_owned()
+}
+
+fn lines(extension: &Extension, all: &Extensions) -> Result<Vec<String>> {
+    let value = Element::parse(&extension.value, "value")?;
+    Ok(match oid::name(&extension.oid).as_str() {
+        "subjectAltName" | "issuerAltName" => {
+            GeneralName::parse_all(value.raw)?.iter().map(ToString::to_string).collect()
+        }
+        "basicConstraints" => {
+            let constraints = all.basic_constraints()?;
+            let length = constraints.path_length.map(|length| format!(", path length {length}"));
+            vec![format!(
+                "{}{}",
+                if constraints.ca { "A CA" } else { "Not a CA" },
+                length.unwrap_or_default()
+            )]
+        }
+        "keyUsage" => all.key_usage()?.iter().map(|usage| usage.names().join(", ")).collect(),
+        "extendedKeyUsage" => vec![leaves(value, 0).join(", ")],
+        "authorityKeyIdentifier" => {
+            vec![colon_hex(value.reader().take(tag::context(0), "keyid")?.body)]
+        }
+        "nameConstraints" => {
+            let NameConstraints { permitted, excluded } = NameConstraints::of(all)?;
+            let permitted = permitted.iter().map(|tree| format!("permitted {}", subtree(tree)));
+            permitted
+                .chain(excluded.iter().map(|tree| format!("excluded {}", subtree(tree))))
+                .collect()
+        }
+        _ if value.tag == tag::SEQUENCE => {
+            value.reader().all("item")?.into_iter().map(|item| leaves(item, 0).join(" ")).collect()
+        }
+        _ => leaves(value, 0),
+    })
+}
+
+fn subtree(tree: &Subtree) -> String {
+    match tree {
+        Subtree::Network(network) => format!("IP:{network}"),
+        Subtree::Name(name) => name.to_string(),
+    }
+}
+
+/// The simple values inside any structure, in order. This reads well for most extensions.
+fn leaves(element: Element<'_>, depth: usize) -> Vec<String> {
+    if element.tag & tag::CONSTRUCTED != 0
+        && depth < 8
+        && let Ok(members) = element.reader().all("member")
+    {
+        return members.into_iter().flat_map(|member| leaves(member, depth + 1)).collect();
+    }
+    let text = match element.tag {
+        tag::OID => element.oid("value").ok().map(|oid| oid::name(&oid)),
+        tag::INTEGER | tag::ENUMERATED => {
+            element.small_integer("value").ok().map(|it| it.to_string())
+        }
+        tag::BOOLEAN => Some((element.body != [0]).to_string()),
+        // A URI, wherever a general name may stand.
+        0x86 => String::from_utf8(element.body.to_vec()).ok(),
+        _ => element.text(),
+    };
+    vec![text.unwrap_or_else(|| colon_hex(element.body))]
+}

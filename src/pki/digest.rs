@@ -1,0 +1,77 @@
+//! Hash functions and the identifiers that name them.
+
+use openssl::hash::{MessageDigest, hash};
+use openssl::sha::{self, Sha256};
+use strum::{Display, EnumIter, EnumString, IntoEnumIterator};
+use x509_parser::asn1_rs::oid;
+
+use super::Result;
+use super::oid::Oid;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Display, EnumIter, EnumString)]
+#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
+pub enum Digest {
+    Md5,
+    Sha1,
+    Sha224,
+    Sha256,
+    Sha384,
+    Sha512,
+}
+
+impl Digest {
+    pub fn from_oid(oid: &Oid) -> Option<Self> {
+        Self::iter().find(|digest| digest.oid() == *oid)
+    }
+
+    pub fn oid(self) -> Oid {
+        match self {
+            Self::Md5 => oid!(1.2.840.113549.2.5),
+            Self::Sha1 => oid!(1.3.14.3.2.26),
+            Self::Sha224 => oid!(2.16.840.1.101.3.4.2.4),
+            Self::Sha256 => oid!(2.16.840.1.101.3.4.2.1),
+            Self::Sha384 => oid!(2.16.840.1.101.3.4.2.2),
+            Self::Sha512 => oid!(2.16.840.1.101.3.4.2.3),
+        }
+    }
+
+    pub fn hash(self, data: &[u8]) -> Result<Vec<u8>> {
+        Ok(hash(self.openssl(), data)?.to_vec())
+    }
+
+    pub(super) fn openssl(self) -> MessageDigest {
+        match self {
+            Self::Md5 => MessageDigest::md5(),
+            Self::Sha1 => MessageDigest::sha1(),
+            Self::Sha224 => MessageDigest::sha224(),
+            Self::Sha256 => MessageDigest::sha256(),
+            Self::Sha384 => MessageDigest::sha384(),
+            Self::Sha512 => MessageDigest::sha512(),
+        }
+    }
+}
+
+pub fn sha256(data: &[u8]) -> [u8; 32] {
+    let mut hasher = Sha256::new();
+    hasher.update(data);
+    hasher.finish()
+}
+
+pub fn sha1(data: &[u8]) -> [u8; 20] {
+    sha::sha1(data)
+}
+
+pub fn hmac(digest: Digest, key: &[u8], data: &[u8]) -> Result<Vec<u8>> {
+    let key = openssl::pkey::PKey::hmac(key)?;
+    Ok(openssl::sign::Signer::new(digest.openssl(), &key)?.sign_oneshot_to_vec(data)?)
+}
+
+/// Compares in time that does not depend on where the two differ.
+pub fn same_secret(left: &[u8], right: &[u8]) -> bool {
+    left.len() == right.len() && openssl::memcmp::eq(left, right)
+}
+
+/// `AB:CD:…`, as OpenSSL prints fingerprints and key identifiers.
+pub fn colon_hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02X}")).collect::<Vec<_>>().join(":")
+}

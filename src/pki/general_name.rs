@@ -1,0 +1,232 @@
+//! The names of a subjectAltName and of the other extensions that name things.
+
+use std::fmt;
+use std::net::IpAddr;
+
+use super::der::{self, Element, tag};
+use super::name::{Attribute, Name};
+use super::oid::{self, Oid};
+use super::text::excerpt;
+use super::{Result, invalid};
+
+pub const MAX_NAMES: usize = 250;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum GeneralName {
+    Dns(String),
+    Ip(IpAddr),
+    Email(String),
+    Uri(String),
+    /// Microsoft's user principal name, the one otherName in wide use.
+    Upn(String),
+    Directory(Name),
+    RegisteredId(Oid),
+    Other {
+        kind: Oid,
+        value: Vec<u8>,
+    },
+}
+
+impl GeneralName {
+    pub fn parse(element: Element<'_>) -> Result<Self> {
+        let text = || String::from_utf8_lossy(element.body).into_owned();
+        Ok(match element.tag {
+            0x81 => Self::Email(text()),
+            0x82 => Self::Dns(text()),
+            0x86 => Self::Uri(text()),
+            0x87 => Self::Ip(ip_address(element.body)?),
+            0x88 => Self::RegisteredId(element.oid("registered ID")?),
+            0xa4 => Self::Directory(Name::parse(Element::parse(element.body, "directory name")?)?),
+            0xa0 => {
+                let mut fields = element.reader();
+                let kind = fields.oid("otherName type")?;
+                Self::other(kind, fields.take(tag::nested(0), "otherName value")?.body)?
+            }
+            _ => return Err(invalid("X.400 and EDI names are not supported")),
+        })
+    }
+
+    /// Reads a whole GeneralNames value.
+    pub fn parse_all(der: &[u8]) -> Result<Vec<Self>> {
+        let names = Element::parse(der, "list of names")?.sequence("list of names")?.all("name")?;
+        if names.len() > MAX_NAMES {
+            return Err(invalid(format!("at most {MAX_NAMES} alternative names are allowed")));
+        }
+        names.into_iter().map(Self::parse).collect()
+    }
+
+    pub fn other(kind: Oid, value: &[u8]) -> Result<Self> {
+        let element = Element::parse(value, "otherName value")?;
+        if kind != oid::USER_PRINCIPAL_NAME {
+            return Ok(Self::Other { kind, value: value.to_vec() });
+        }
+        element.text().map(Self::Upn).ok_or_else(|| invalid("a user principal name is not text"))
+    }
+
+    /// The host, address or mailbox that free text, such as a common name, could be taken for.
+    pub fn resembled_by(text: &str) -> Option<Self> {
+        let name = if text.contains('@') { Self::Email } else { Self::Dns };
+        let name = name(text.trim().to_owned()).normalized();
+        name.check().is_ok().then_some(name)
+    }
+
+    pub fn to_der(&self) -> Vec<u8> {
+        let other = |kind: &Oid, value: &[u8]| {
+            der::constructed(tag::nested(0), &[der::oid(kind), der::explicit(0, value)])
+        };
+        match self {
+            Self::Email(text) => der::element(tag::context(1), text.as_bytes()),
+            Self::Dns(text) => der::element(tag::context(2), text.as_bytes()),
+            Self::Directory(name) => der::explicit(4, &name.to_der()),
+            Self::Uri(text) => der::element(tag::context(6), text.as_bytes()),
+            Self::Ip(address) => der::element(tag::context(7), &ip_octets(*address)),
+            Self::RegisteredId(oid) => der::implicit(8, der::oid(oid)),
+            Self::Upn(text) => {
+                other(&oid::USER_PRINCIPAL_NAME, &der::element(tag::UTF8_STRING, text.as_bytes()))
+            }
+            Self::Other { kind, value } => other(kind, value),
+        }
+    }
+
+    /// One spelling for each name, so that rules and comparisons cannot be sidestepped.
+    pub fn normalized(self) -> Self {
+        match self {
+            Self::Dns(name) => match name.parse() {
+                Ok(address) => Self::Ip(address).normalized(),
+                Err(_) => Self::Dns(name.strip_suffix('.').unwrap_or(&name).to_ascii_lowercase()),
+            },
+            Self::Email(address) => Self::Email(match address.rsplit_once('@') {
+                Some((mailbox, domain)) => format!("{mailbox}@{}", domain.to_ascii_lowercase()),
+                None => address,
+            }),
+            Self::Ip(address) => Self::Ip(address.to_canonical()),
+            Self::Directory(name) => Self::Directory(name.conforming()),
+            other => other,
+        }
+    }
+
+    /// Checks the syntax that RFC 5280 4.2.1.6 requires.
+    pub fn check(&self) -> Result<()> {
+        let (kind, problem) = match self {
+            Self::Dns(name) => ("DNS name", host_problem(name.strip_prefix("*.").unwrap_or(name))),
+            Self::Email(address) => ("e-mail address", mailbox_problem(address)),
+            Self::Uri(uri) => ("URI", uri_problem(uri)),
+            Self::Upn(name) if name.is_empty() || name.contains(char::is_control) => {
+                ("user principal name", Some("it is empty or has a control character".into()))
+            }
+            Self::Directory(name) if name.is_empty() => ("name", Some("it is empty".into())),
+            Self::Directory(name) => return name.attributes().try_for_each(Attribute::check),
+            Self::Ip(_) | Self::Upn(_) | Self::RegisteredId(_) | Self::Other { .. } => {
+                return Ok(());
+            }
+        };
+        problem.map_or(Ok(()), |problem| {
+            let value = excerpt(&self.value());
+            Err(invalid(format!("\"{value}\" is not a valid {kind}: {problem}")))
+        })
+    }
+
+    pub fn is_wildcard(&self) -> bool {
+        matches!(self, Self::Dns(name) if name.starts_with("*."))
+    }
+
+    /// Whether a TLS client would accept this name for `host`.
+    pub fn covers_host(&self, host: &str) -> bool {
+        let Self::Dns(name) = self else { return false };
+        let parents = name.strip_prefix("*.").zip(host.split_once('.'));
+        name.eq_ignore_ascii_case(host)
+            || parents.is_some_and(|(ours, (_, theirs))| ours.eq_ignore_ascii_case(theirs))
+    }
+
+    /// The name without its type.
+    pub fn value(&self) -> String {
+        match self {
+            Self::Dns(text) | Self::Email(text) | Self::Uri(text) | Self::Upn(text) => text.clone(),
+            Self::Ip(address) => address.to_string(),
+            Self::Directory(name) => name.to_string(),
+            Self::RegisteredId(oid) => oid.to_id_string(),
+            Self::Other { kind, value } => {
+                format!("{};{}", kind.to_id_string(), hex::encode(value))
+            }
+        }
+    }
+}
+
+impl fmt::Display for GeneralName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let kind = match self {
+            Self::Dns(_) => "DNS",
+            Self::Ip(_) => "IP",
+            Self::Email(_) => "email",
+            Self::Uri(_) => "URI",
+            Self::Upn(_) => "UPN",
+            Self::Directory(_) => "dirName",
+            Self::RegisteredId(_) => "RID",
+            Self::Other { .. } => "otherName",
+        };
+        write!(f, "{kind}:{}", self.value())
+    }
+}
+
+pub fn ip_address(octets: &[u8]) -> Result<IpAddr> {
+    <[u8; 4]>::try_from(octets)
+        .map(IpAddr::from)
+        .or_else(|_| <[u8; 16]>::try_from(octets).map(IpAddr::from))
+        .map_err(|_| invalid("an IP address is neither 4 nor 16 bytes long"))
+}
+
+pub fn ip_octets(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().to_vec(),
+        IpAddr::V6(address) => address.octets().to_vec(),
+    }
+}
+
+fn host_problem(name: &str) -> Option<String> {
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len()) && !label.starts_with('-') && !label.ends_with('-')
+    };
+    let stray = name.chars().find(|&c| !c.is_ascii_alphanumeric() && c != '-' && c != '.');
+    Some(match stray {
+        Some('*') => "a wildcard must be the whole first label".into(),
+        Some(stray) => match idna::domain_to_ascii_strict(name) {
+            Ok(ascii) if !stray.is_ascii() => format!("write it as {ascii}"),
+            _ => format!("it contains {stray:?}"),
+        },
+        None if name.len() > 253 => "it is longer than 253 characters".into(),
+        None if !name.split('.').all(is_label) => {
+            "each label needs 1 to 63 characters, with no hyphen at either end".into()
+        }
+        None if name.rsplit('.').next()?.bytes().all(|byte| byte.is_ascii_digit()) => {
+            "its last label is a number".into()
+        }
+        None => return None,
+    })
+}
+
+fn mailbox_problem(address: &str) -> Option<String> {
+    let is_atom = |atom: &str| {
+        let allowed =
+            |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-/=?^_`{|}~".contains(&byte);
+        !atom.is_empty() && atom.bytes().all(allowed)
+    };
+    match address.split_once('@') {
+        Some((mailbox, domain)) if mailbox.len() <= 64 && mailbox.split('.').all(is_atom) => {
+            host_problem(domain)
+        }
+        _ => Some("it should look like name@example.com".into()),
+    }
+}
+
+fn uri_problem(uri: &str) -> Option<String> {
+    // Parsers disagree about these characters, which is how a name gets past a rule.
+    let stray = uri.chars().find(|&c| !c.is_ascii_graphic() || "\\\"<>".contains(c));
+    match (stray, url::Url::parse(uri)) {
+        (Some(stray), _) => Some(format!("it contains {stray:?}")),
+        (None, Err(problem)) => Some(problem.to_string()),
+        (None, Ok(url)) if uri.len() == url.scheme().len() + 1 => {
+            Some("it is only a scheme".into())
+        }
+        (None, Ok(_)) => (uri.len() > 2048).then(|| "it is longer than 2048 characters".into()),
+    }
+}

@@ -1,0 +1,116 @@
+//! The one place that reads PKI files: PEM, bare base64 or DER, in any text encoding.
+
+use std::fmt;
+
+use super::der::{Element, Reader, tag};
+use super::{Result, invalid, pem, text};
+
+/// What a DER object is, judged by its shape, because labels and file names are often wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Certificate,
+    Csr,
+    Crl,
+    PublicKey,
+    PrivateKey,
+    EncryptedPrivateKey,
+    Pkcs7,
+    Pkcs12,
+    OcspRequest,
+    OcspResponse,
+}
+
+/// Every DER object in a file.
+pub fn objects(bytes: &[u8]) -> Result<Vec<Vec<u8>>> {
+    if let Some(der) = binary(bytes) {
+        return Ok(vec![der.to_vec()]);
+    }
+    let text = text::decode(bytes);
+    if text.trim().is_empty() {
+        return Err(invalid("the input is empty"));
+    }
+    let blocks = pem::decode(&text)?;
+    if !blocks.is_empty() {
+        return Ok(blocks);
+    }
+    match pem::decode_base64(&text) {
+        Some(der) if der.first() == Some(&tag::SEQUENCE) => Ok(vec![der]),
+        // Some scripts pipe a whole PEM file through base64.
+        Some(inner) if inner.starts_with(b"-----BEGIN ") => pem::decode(&text::decode(&inner)),
+        _ => Err(invalid("the input is not PEM, base64 or DER")),
+    }
+}
+
+/// The objects of one kind in a file. If there is none, the error says what is there instead.
+pub fn all(bytes: &[u8], wanted: Kind) -> Result<Vec<Vec<u8>>> {
+    let (found, others): (Vec<_>, Vec<_>) =
+        objects(bytes)?.into_iter().partition(|der| identify(der) == Some(wanted));
+    if !found.is_empty() {
+        return Ok(found);
+    }
+    match others.iter().find_map(|der| identify(der)) {
+        Some(other) => Err(invalid(format!("this is {other}, not {wanted}"))),
+        None => Err(invalid(format!("this is not {wanted}, or it is cut short or damaged"))),
+    }
+}
+
+pub fn one(bytes: &[u8], wanted: Kind) -> Result<Vec<u8>> {
+    <[_; 1]>::try_from(all(bytes, wanted)?).map(|[der]| der).map_err(|found| {
+        invalid(format!("the input holds {wanted} {} times; send one at a time", found.len()))
+    })
+}
+
+pub fn identify(der: &[u8]) -> Option<Kind> {
+    use tag::{BIT_STRING, ENUMERATED, INTEGER, OCTET_STRING, OID, SEQUENCE};
+
+    let fields = Reader::new(der).sequence("object").ok()?.all("field").ok()?;
+    let tags = |fields: &[Element<'_>]| fields.iter().map(|field| field.tag).collect::<Vec<_>>();
+    let first = || Some(tags(&fields[0].reader().all("field").ok()?));
+    Some(match tags(&fields)[..] {
+        [SEQUENCE, SEQUENCE, BIT_STRING] => match first()?[..] {
+            ref inner if inner.contains(&tag::UTC_TIME) => Kind::Crl,
+            ref inner if inner.contains(&tag::GENERALIZED_TIME) => Kind::Crl,
+            [INTEGER, SEQUENCE, SEQUENCE] | [INTEGER, SEQUENCE, SEQUENCE, _] => Kind::Csr,
+            _ => Kind::Certificate,
+        },
+        [SEQUENCE, BIT_STRING] => Kind::PublicKey,
+        [SEQUENCE, OCTET_STRING] => Kind::EncryptedPrivateKey,
+        [INTEGER, SEQUENCE, OCTET_STRING, ..]
+        | [INTEGER, OCTET_STRING, ..]
+        | [INTEGER, INTEGER, INTEGER, INTEGER, ..] => Kind::PrivateKey,
+        [INTEGER, SEQUENCE] | [INTEGER, SEQUENCE, SEQUENCE] => Kind::Pkcs12,
+        [OID, 0xa0] => Kind::Pkcs7,
+        [ENUMERATED, ..] => Kind::OcspResponse,
+        [SEQUENCE] | [SEQUENCE, 0xa0] => Kind::OcspRequest,
+        _ => return None,
+    })
+}
+
+/// The DER in `bytes`, without the line ending or padding that a transfer may have added.
+fn binary(bytes: &[u8]) -> Option<&[u8]> {
+    let [tag::SEQUENCE, length, ..] = *bytes else { return None };
+    let is_padding = |rest: &[u8]| rest.iter().all(|byte| *byte == 0 || byte.is_ascii_whitespace());
+    match Reader::new(bytes).any("object") {
+        Ok(object) if is_padding(&bytes[object.raw.len()..]) => Some(object.raw),
+        // No text continues this way, so it is damaged DER, and its parser will say how.
+        _ if (0x80..=0x84).contains(&length) => Some(bytes),
+        _ => None,
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Certificate => "a certificate",
+            Self::Csr => "a CSR",
+            Self::Crl => "a CRL",
+            Self::PublicKey => "a public key",
+            Self::PrivateKey => "a private key",
+            Self::EncryptedPrivateKey => "an encrypted private key",
+            Self::Pkcs7 => "a PKCS#7 message",
+            Self::Pkcs12 => "a PKCS#12 file",
+            Self::OcspRequest => "an OCSP request",
+            Self::OcspResponse => "an OCSP response",
+        })
+    }
+}

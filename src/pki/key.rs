@@ -1,0 +1,236 @@
+//! Public keys, and the kinds of key that we certify.
+
+use std::fmt;
+use std::str::FromStr;
+
+use openssl::bn::{BigNum, BigNumContext};
+use openssl::ec::{EcGroup, EcKey, EcPoint};
+use openssl::nid::Nid;
+use openssl::pkey::{KeyType, PKey, Public};
+use openssl::rsa::Rsa;
+
+use super::der::{Element, Reader, tag};
+use super::oid::{self, Oid};
+use super::{Error, Result, digest, invalid};
+
+/// Bounds the work that one signature check can cost.
+const MAX_RSA_BITS: u32 = 16_384;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KeyKind {
+    Rsa(u32),
+    Ec(Curve),
+    Ed25519,
+    MlDsa(MlDsa),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Curve {
+    P256,
+    P384,
+    P521,
+    Secp256k1,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MlDsa {
+    Level44,
+    Level65,
+    Level87,
+}
+
+/// A key together with the SubjectPublicKeyInfo bytes that it was read from.
+#[derive(Clone)]
+pub struct PublicKey {
+    kind: KeyKind,
+    spki: Vec<u8>,
+    pub(super) key: PKey<Public>,
+}
+
+impl KeyKind {
+    /// The kinds that we generate.
+    pub const USUAL: [Self; 11] = [
+        Self::Ec(Curve::P256),
+        Self::Ec(Curve::P384),
+        Self::Ec(Curve::P521),
+        Self::Ec(Curve::Secp256k1),
+        Self::Rsa(2048),
+        Self::Rsa(3072),
+        Self::Rsa(4096),
+        Self::Ed25519,
+        Self::MlDsa(MlDsa::Level44),
+        Self::MlDsa(MlDsa::Level65),
+        Self::MlDsa(MlDsa::Level87),
+    ];
+
+    /// The algorithm of the SubjectPublicKeyInfo, and for EC keys the curve.
+    pub fn oids(self) -> (Oid, Option<Oid>) {
+        match self {
+            Self::Rsa(_) => (oid::RSA_ENCRYPTION, None),
+            Self::Ec(Curve::P256) => (oid::EC_PUBLIC_KEY, Some(oid::P256)),
+            Self::Ec(Curve::P384) => (oid::EC_PUBLIC_KEY, Some(oid::P384)),
+            Self::Ec(Curve::P521) => (oid::EC_PUBLIC_KEY, Some(oid::P521)),
+            Self::Ec(Curve::Secp256k1) => (oid::EC_PUBLIC_KEY, Some(oid::SECP256K1)),
+            Self::Ed25519 => (oid::ED25519, None),
+            Self::MlDsa(MlDsa::Level44) => (oid::ML_DSA_44, None),
+            Self::MlDsa(MlDsa::Level65) => (oid::ML_DSA_65, None),
+            Self::MlDsa(MlDsa::Level87) => (oid::ML_DSA_87, None),
+        }
+    }
+
+    pub fn is_rsa(self) -> bool {
+        matches!(self, Self::Rsa(_))
+    }
+}
+
+impl Curve {
+    pub(super) fn group(self) -> Result<EcGroup> {
+        Ok(EcGroup::from_curve_name(match self {
+            Self::P256 => Nid::X9_62_PRIME256V1,
+            Self::P384 => Nid::SECP384R1,
+            Self::P521 => Nid::SECP521R1,
+            Self::Secp256k1 => Nid::SECP256K1,
+        })?)
+    }
+}
+
+impl MlDsa {
+    pub(super) fn key_type(self) -> KeyType {
+        match self {
+            Self::Level44 => KeyType::ML_DSA_44,
+            Self::Level65 => KeyType::ML_DSA_65,
+            Self::Level87 => KeyType::ML_DSA_87,
+        }
+    }
+}
+
+impl PublicKey {
+    pub fn parse(spki: &[u8]) -> Result<Self> {
+        let (mut algorithm, bits) = split(spki)?;
+        let oid = algorithm.oid("key algorithm")?;
+        let curve = algorithm.optional(tag::OID, "curve")?.map(|curve| curve.oid("curve"));
+        let oids = (oid, curve.transpose()?);
+        let kind = KeyKind::USUAL.into_iter().find(|kind| kind.oids() == oids);
+        let kind = kind.ok_or_else(|| unsupported(&oids))?;
+        let key = load(kind, spki, bits).map_err(|_| match kind {
+            KeyKind::Ec(_) => invalid("the public key is not a point on its curve"),
+            _ => invalid("the public key is damaged"),
+        })?;
+        let kind = if kind.is_rsa() { KeyKind::Rsa(key.bits()) } else { kind };
+        if matches!(kind, KeyKind::Rsa(bits) if bits > MAX_RSA_BITS) {
+            return Err(invalid(format!("RSA keys may have at most {MAX_RSA_BITS} bits")));
+        }
+        Ok(Self { kind, spki: spki.to_vec(), key })
+    }
+
+    pub fn kind(&self) -> KeyKind {
+        self.kind
+    }
+
+    pub fn spki(&self) -> &[u8] {
+        &self.spki
+    }
+
+    /// The subjectPublicKey alone, which key identifiers and OCSP hash.
+    pub fn bits(&self) -> &[u8] {
+        split(&self.spki).expect("parsed before").1
+    }
+
+    /// RFC 5280 4.2.1.2, method 1.
+    pub fn identifier(&self) -> Vec<u8> {
+        digest::sha1(self.bits()).to_vec()
+    }
+
+    /// Identifies the secret behind the key, however the public half is written: a compressed
+    /// point or another RSA exponent does not make a compromised key new.
+    pub fn fingerprint(&self) -> Result<[u8; 32]> {
+        Ok(match self.kind {
+            KeyKind::Rsa(_) => digest::sha256(&self.key.rsa()?.n().to_vec()),
+            KeyKind::Ec(_) => {
+                let (form, coordinates) = self.bits().split_at(1);
+                let length = if form[0] < 4 { coordinates.len() } else { coordinates.len() / 2 };
+                digest::sha256(&coordinates[..length])
+            }
+            KeyKind::Ed25519 | KeyKind::MlDsa(_) => digest::sha256(self.bits()),
+        })
+    }
+
+    pub fn same_key(&self, other: &Self) -> bool {
+        self.kind == other.kind && self.key.public_eq(&other.key)
+    }
+}
+
+fn split(spki: &[u8]) -> Result<(Reader<'_>, &[u8])> {
+    let mut fields = Element::parse(spki, "public key")?.sequence("public key")?;
+    let parts = (fields.sequence("key algorithm")?, fields.bit_string("public key")?);
+    fields.finish("public key")?;
+    Ok(parts)
+}
+
+fn load(kind: KeyKind, spki: &[u8], bits: &[u8]) -> Result<PKey<Public>> {
+    // RSA and EC keys are built from their numbers: OpenSSL 3's generic decoder costs more than
+    // the signature check that follows.
+    Ok(match kind {
+        KeyKind::Rsa(_) => {
+            let mut numbers = Element::parse(bits, "RSA key")?.sequence("RSA key")?;
+            let modulus = BigNum::from_slice(numbers.take(tag::INTEGER, "modulus")?.body)?;
+            let exponent = BigNum::from_slice(numbers.take(tag::INTEGER, "exponent")?.body)?;
+            numbers.finish("RSA key")?;
+            PKey::from_rsa(Rsa::from_public_components(modulus, exponent)?)?
+        }
+        KeyKind::Ec(curve) => {
+            // RFC 5480 2.2 allows these forms. It excludes the point at infinity, and all our
+            // curves have prime order, so being on the curve is the whole check.
+            if !matches!(bits.first(), Some(2..=4)) {
+                return Err(invalid("unknown point form"));
+            }
+            let group = curve.group()?;
+            let point = EcPoint::from_bytes(&group, bits, &mut *BigNumContext::new()?)?;
+            PKey::from_ec_key(EcKey::from_public_key(&group, &point)?)?
+        }
+        KeyKind::Ed25519 | KeyKind::MlDsa(_) => PKey::public_key_from_der(spki)?,
+    })
+}
+
+fn unsupported((algorithm, curve): &(Oid, Option<Oid>)) -> Error {
+    invalid(match curve {
+        Some(curve) => format!("the curve {} is not supported; use P-256", oid::name(curve)),
+        None if *algorithm == oid::EC_PUBLIC_KEY => {
+            "the EC key spells out its curve's parameters; it must name the curve".to_owned()
+        }
+        None => {
+            format!(
+                "{} keys are not supported; use RSA, EC, Ed25519 or ML-DSA",
+                oid::name(algorithm)
+            )
+        }
+    })
+}
+
+impl fmt::Display for KeyKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Rsa(bits) => return write!(f, "rsa-{bits}"),
+            Self::Ec(Curve::P256) => "ec-p256",
+            Self::Ec(Curve::P384) => "ec-p384",
+            Self::Ec(Curve::P521) => "ec-p521",
+            Self::Ec(Curve::Secp256k1) => "ec-secp256k1",
+            Self::Ed25519 => "ed25519",
+            Self::MlDsa(MlDsa::Level44) => "ml-dsa-44",
+            Self::MlDsa(MlDsa::Level65) => "ml-dsa-65",
+            Self::MlDsa(MlDsa::Level87) => "ml-dsa-87",
+        })
+    }
+}
+
+impl FromStr for KeyKind {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let names = Self::USUAL.map(|kind| kind.to_string());
+        let index = names.iter().position(|name| name.eq_ignore_ascii_case(text.trim()));
+        index.map(|index| Self::USUAL[index]).ok_or_else(|| {
+            invalid(format!("{text:?} is not a kind of key; use one of {}", names.join(", ")))
+        })
+    }
+}

@@ -1,0 +1,131 @@
+//! RFC 5280 checks on the encoded bytes that are about to be signed.
+//!
+//! The bytes are read back with a parser that had no part in writing them, so that a fault in
+//! the writer, or raw DER in a template, cannot pass unseen.
+
+use x509_parser::certificate::TbsCertificate;
+use x509_parser::extensions::ParsedExtension;
+use x509_parser::prelude::FromDer;
+use x509_parser::x509::X509Version;
+
+use super::der::Element;
+use super::extension::{Extension, Extensions, KeyUsage};
+use super::key::KeyKind;
+use super::name::Name;
+use super::oid::{self, Oid};
+use super::{Result, invalid};
+
+/// Extensions that mean something only in a CA certificate.
+pub const CA_ONLY: [Oid; 4] =
+    [oid::NAME_CONSTRAINTS, oid::POLICY_CONSTRAINTS, oid::POLICY_MAPPINGS, oid::INHIBIT_ANY_POLICY];
+
+const NEVER_CRITICAL: [Oid; 3] =
+    [oid::SUBJECT_KEY_IDENTIFIER, oid::AUTHORITY_KEY_IDENTIFIER, oid::AUTHORITY_INFO_ACCESS];
+
+/// Every breach found. A certificate with any is not signed.
+pub fn findings(tbs: &[u8], kind: KeyKind) -> Vec<String> {
+    let mut findings = Findings::default();
+    if let Err(error) = findings.check(tbs, kind) {
+        findings.0.push(error.to_string());
+    }
+    findings.0
+}
+
+#[derive(Default)]
+struct Findings(Vec<String>);
+
+impl Findings {
+    fn require(&mut self, holds: bool, otherwise: &str) {
+        if !holds {
+            self.0.push(otherwise.to_owned());
+        }
+    }
+
+    fn check(&mut self, der: &[u8], kind: KeyKind) -> Result<()> {
+        let (_, tbs) = TbsCertificate::from_der(der)
+            .map_err(|error| invalid(format!("the certificate does not parse: {error}")))?;
+        let serial = tbs.raw_serial();
+        let positive = serial.first().is_some_and(|&byte| byte < 0x80) && serial != [0];
+        self.require(tbs.version == X509Version::V3, "the version is not 3");
+        self.require(positive && serial.len() <= 20, "the serial is not 1 to 20 positive bytes");
+        self.require(tbs.issuer.iter().next().is_some(), "the issuer is empty");
+        let validity = &tbs.validity;
+        self.require(validity.not_before < validity.not_after, "it ends before it begins");
+
+        let extensions = self.extensions(&tbs);
+        let self_issued = tbs.issuer.as_raw() == tbs.subject.as_raw();
+        let has = |oid: Oid| extensions.get(&oid).is_some();
+        self.require(has(oid::SUBJECT_KEY_IDENTIFIER), "there is no subjectKeyIdentifier");
+        self.require(
+            self_issued || has(oid::AUTHORITY_KEY_IDENTIFIER),
+            "there is no authorityKeyIdentifier",
+        );
+        let subject = Name::parse(Element::parse(tbs.subject.as_raw(), "subject")?)?;
+        self.names(&subject, &extensions)?;
+        self.powers(&extensions, kind)
+    }
+
+    fn extensions(&mut self, tbs: &TbsCertificate<'_>) -> Extensions {
+        let mut all = Extensions::default();
+        for extension in tbs.extensions() {
+            let oid = extension.oid.to_owned();
+            let damaged =
+                matches!(extension.parsed_extension(), ParsedExtension::ParseError { .. });
+            let problem = if all.get(&oid).is_some() {
+                Some("appears twice")
+            } else if damaged || Element::parse(extension.value, "value").is_err() {
+                Some("is not valid DER of its type")
+            } else if extension.critical && NEVER_CRITICAL.contains(&oid) {
+                Some("must not be critical")
+            } else {
+                None
+            };
+            self.0.extend(problem.map(|it| format!("the extension {} {it}", oid::name(&oid))));
+            all.set(Extension::new(oid, extension.value.to_vec()).critical(extension.critical));
+        }
+        all
+    }
+
+    fn names(&mut self, subject: &Name, extensions: &Extensions) -> Result<()> {
+        let names = extensions.alt_names()?;
+        let subject_problems = subject.attributes().map(|attribute| attribute.check());
+        let problems = subject_problems.chain(names.iter().map(|name| name.check()));
+        self.0.extend(problems.filter_map(|result| Some(result.err()?.to_string())));
+        match extensions.get(&oid::SUBJECT_ALT_NAME) {
+            Some(extension) => {
+                self.require(!names.is_empty(), "the subjectAltName is empty");
+                self.require(
+                    extension.critical || !subject.is_empty(),
+                    "with an empty subject, the subjectAltName must be critical",
+                );
+            }
+            None => self.require(!subject.is_empty(), "it has no subject and no alternative name"),
+        }
+        Ok(())
+    }
+
+    fn powers(&mut self, extensions: &Extensions, kind: KeyKind) -> Result<()> {
+        let constraints = extensions.basic_constraints()?;
+        let usage = extensions.key_usage()?;
+        let signs_certificates = usage.is_some_and(|it| it.includes(KeyUsage::CERTIFICATE_SIGNING));
+        if let Some(usage) = usage {
+            self.require(usage.0 != 0, "the keyUsage allows nothing that this kind of key can do");
+            self.require(usage.possible_for(kind) == usage, "the keyUsage does not fit the key");
+        }
+        if extensions.get(&oid::EXTENDED_KEY_USAGE).is_some() {
+            self.require(!extensions.purposes()?.is_empty(), "the extendedKeyUsage is empty");
+        }
+        if constraints.ca {
+            let critical = extensions.get(&oid::BASIC_CONSTRAINTS).is_some_and(|it| it.critical);
+            self.require(critical, "a CA's basicConstraints must be critical");
+            self.require(signs_certificates, "a CA's keyUsage must include keyCertSign");
+        } else {
+            self.require(!signs_certificates, "only a CA may have keyCertSign");
+            self.require(constraints.path_length.is_none(), "only a CA may have a path length");
+            for oid in CA_ONLY.iter().filter(|oid| extensions.get(oid).is_some()) {
+                self.0.push(format!("only a CA may have {}", oid::name(oid)));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,44 @@
+//! X.509, CMS, OCSP and keys as bytes and values. Nothing here does I/O or knows the application.
+
+pub mod certificate;
+pub mod cms;
+pub mod crl;
+pub mod csr;
+pub mod der;
+pub mod describe;
+pub mod digest;
+pub mod extension;
+pub mod general_name;
+pub mod input;
+pub mod key;
+pub mod key_check;
+pub mod lint;
+pub mod name;
+pub mod name_constraints;
+pub mod ocsp;
+pub mod oid;
+pub mod pem;
+pub mod private_key;
+pub mod random;
+pub mod seal;
+pub mod serial;
+pub mod signature;
+pub mod tbs;
+pub mod text;
+pub mod time;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The input is at fault. The message is written for whoever sent it.
+    #[error("{0}")]
+    Invalid(String),
+    /// The cryptographic library failed on input that we had accepted.
+    #[error("cryptographic operation failed: {0}")]
+    Library(#[from] openssl::error::ErrorStack),
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+pub fn invalid(message: impl Into<String>) -> Error {
+    Error::Invalid(message.into())
+}

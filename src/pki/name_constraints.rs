@@ -1,0 +1,150 @@
+//! The nameConstraints extension (RFC 5280 4.2.1.10), and whether names obey it.
+
+use ipnet::IpNet;
+
+use super::der::{self, Element, tag};
+use super::extension::{Extension, Extensions};
+use super::general_name::{GeneralName, ip_address, ip_octets};
+use super::{Result, invalid, oid};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct NameConstraints {
+    pub permitted: Vec<Subtree>,
+    pub excluded: Vec<Subtree>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Subtree {
+    Network(IpNet),
+    Name(GeneralName),
+}
+
+impl NameConstraints {
+    /// Empty, and so permitting everything, if there is no such extension.
+    pub fn of(extensions: &Extensions) -> Result<Self> {
+        let Some(value) = extensions.value(&oid::NAME_CONSTRAINTS)? else {
+            return Ok(Self::default());
+        };
+        let mut fields = value.sequence("nameConstraints")?;
+        let mut subtrees = |number| match fields.optional(tag::nested(number), "subtrees")? {
+            Some(list) => list.reader().all("subtree")?.into_iter().map(Subtree::parse).collect(),
+            None => Ok(Vec::new()),
+        };
+        Ok(Self { permitted: subtrees(0)?, excluded: subtrees(1)? })
+    }
+
+    pub fn to_extension(&self) -> Extension {
+        let lists = [&self.permitted, &self.excluded].into_iter().zip(0..);
+        let lists = lists.filter(|(list, _)| !list.is_empty()).map(|(list, number)| {
+            der::implicit(number, der::sequence_of(list.iter().map(Subtree::to_der)))
+        });
+        Extension::new(oid::NAME_CONSTRAINTS, der::sequence_of(lists)).critical(true)
+    }
+
+    pub fn permits(&self, name: &GeneralName) -> bool {
+        let mut permitted = self.permitted.iter().filter(|tree| tree.governs(name)).peekable();
+        let mut excluded = self.excluded.iter().filter(|tree| tree.governs(name));
+        // A name that we cannot compare counts as outside what is permitted, and as excluded.
+        (permitted.peek().is_none() || permitted.any(|tree| tree.contains(name) == Some(true)))
+            && excluded.all(|tree| tree.contains(name) == Some(false) && !tree.overlaps(name))
+    }
+}
+
+impl Subtree {
+    fn parse(element: Element<'_>) -> Result<Self> {
+        let base = element.sequence("subtree")?.any("subtree's name")?;
+        if base.tag != tag::context(7) {
+            return GeneralName::parse(base).map(Self::Name);
+        }
+        let (address, mask) = base.body.split_at(base.body.len() / 2);
+        IpNet::with_netmask(ip_address(address)?, ip_address(mask)?)
+            .map(Self::Network)
+            .map_err(|_| invalid("a name constraint has an irregular network mask"))
+    }
+
+    fn to_der(&self) -> Vec<u8> {
+        der::sequence(&[&match self {
+            Self::Name(name) => name.to_der(),
+            Self::Network(network) => {
+                let parts = [network.network(), network.netmask()].map(ip_octets);
+                der::constructed(tag::context(7), &parts)
+            }
+        }])
+    }
+
+    fn governs(&self, name: &GeneralName) -> bool {
+        match self {
+            Self::Network(_) => matches!(name, GeneralName::Ip(_)),
+            Self::Name(base) => std::mem::discriminant(base) == std::mem::discriminant(name),
+        }
+    }
+
+    fn contains(&self, name: &GeneralName) -> Option<bool> {
+        use GeneralName::{Directory, Dns, Email, Ip, Uri};
+        Some(match (self, name) {
+            (Self::Network(network), Ip(address)) => network.contains(address),
+            (Self::Name(Directory(base)), Directory(name)) => name.starts_with(base),
+            (Self::Name(Dns(base)), Dns(name)) => {
+                base.is_empty() || on_host(name, base) || on_host(name, &format!(".{base}"))
+            }
+            (Self::Name(Email(base)), Email(address)) if base.contains('@') => {
+                base.eq_ignore_ascii_case(address)
+            }
+            (Self::Name(Email(base)), Email(address)) => on_host(address.rsplit_once('@')?.1, base),
+            (Self::Name(Uri(base)), Uri(uri)) => {
+                on_host(url::Url::parse(uri).ok()?.domain()?, base)
+            }
+            _ => return None,
+        })
+    }
+
+    /// `*.example.com` is not inside `secret.example.com`, but would be accepted for it.
+    fn overlaps(&self, name: &GeneralName) -> bool {
+        matches!(self, Self::Name(GeneralName::Dns(base)) if name.covers_host(base))
+    }
+}
+
+/// A base with a leading dot means any host below it; without one, exactly that host.
+fn on_host(host: &str, base: &str) -> bool {
+    let (host, base) = (host.to_ascii_lowercase(), base.to_ascii_lowercase());
+    if base.starts_with('.') { host.ends_with(&base) } else { host == base }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use GeneralName::{Dns, Email, Ip, Uri};
+
+    #[test]
+    fn each_name_type_is_held_to_its_own_subtrees() {
+        let stated = NameConstraints {
+            permitted: vec![
+                Subtree::Name(Dns("example.com".into())),
+                Subtree::Name(Email(".example.com".into())),
+                Subtree::Name(Uri("example.com".into())),
+                Subtree::Network("10.0.0.0/8".parse().unwrap()),
+            ],
+            excluded: vec![Subtree::Name(Dns("secret.example.com".into()))],
+        };
+        let constraints =
+            NameConstraints::of(&[stated.to_extension()].into_iter().collect()).unwrap();
+        assert_eq!(constraints, stated);
+        for (name, permitted) in [
+            (Dns("example.com".into()), true),
+            (Dns("a.b.example.com".into()), true),
+            (Dns("badexample.com".into()), false),
+            (Dns("a.secret.example.com".into()), false),
+            (Dns("*.example.com".into()), false),
+            (Dns("*.lab.example.com".into()), true),
+            (Email("a@mail.example.com".into()), true),
+            (Email("a@example.com".into()), false),
+            (Uri("spiffe://example.com/a".into()), true),
+            (Uri("https://example.com@example.org/".into()), false),
+            (Uri("urn:example.com".into()), false),
+            (Ip("10.1.2.3".parse().unwrap()), true),
+            (Ip("::1".parse().unwrap()), false),
+        ] {
+            assert_eq!(constraints.permits(&name), permitted, "{name}");
+        }
+    }
+}

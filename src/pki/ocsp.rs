@@ -1,0 +1,178 @@
+//! OCSP requests and responses (RFC 6960, 5019, 9654).
+
+use strum::IntoEnumIterator;
+
+use super::certificate::Certificate;
+use super::crl::Revocation;
+use super::der::{self, Element, tag};
+use super::digest::Digest;
+use super::extension::{Extension, Extensions};
+use super::serial::Serial;
+use super::signature::hash_algorithm;
+use super::time::Timestamp;
+use super::{Result, invalid, oid};
+
+pub const MAX_QUESTIONS: usize = 100;
+const NONCE_LENGTHS: std::ops::RangeInclusive<usize> = 1..=128;
+
+pub struct Request {
+    pub questions: Vec<Question>,
+    pub nonce: Option<Extension>,
+}
+
+/// One CertID.
+pub struct Question {
+    /// Repeated verbatim in the answer, because clients compare the bytes.
+    raw: Vec<u8>,
+    /// `None` if the hash function is unknown to us, and so is the issuer.
+    pub issuer: Option<IssuerHashes>,
+    pub serial: Option<Serial>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct IssuerHashes {
+    digest: Digest,
+    name: Vec<u8>,
+    key: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    Good,
+    Revoked(Revocation),
+    Unknown,
+}
+
+/// The unsigned responses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    MalformedRequest = 1,
+    InternalError = 2,
+    TryLater = 3,
+    Unauthorized = 6,
+}
+
+pub struct ResponseContent<'a> {
+    pub responder: &'a Certificate,
+    pub produced_at: Timestamp,
+    pub this_update: Timestamp,
+    pub next_update: Timestamp,
+    pub answers: &'a [(&'a Question, Status)],
+    pub nonce: Option<&'a Extension>,
+}
+
+impl Request {
+    /// A signature on the request is ignored: status is public.
+    pub fn parse(der: &[u8]) -> Result<Self> {
+        let mut fields =
+            Element::parse(der, "request")?.sequence("request")?.sequence("request")?;
+        fields.optional(tag::nested(0), "version")?;
+        fields.optional(tag::nested(1), "requestor")?;
+        let questions = fields.sequence("list of certificates")?.all("certificate")?;
+        if !(1..=MAX_QUESTIONS).contains(&questions.len()) {
+            return Err(invalid(format!("a request must name 1 to {MAX_QUESTIONS} certificates")));
+        }
+        let extensions = match fields.optional(tag::nested(2), "extensions")? {
+            Some(field) => Extensions::parse(Element::parse(field.body, "extensions")?)?,
+            None => Extensions::default(),
+        };
+        if extensions.iter().any(|it| it.critical && it.oid != oid::OCSP_NONCE) {
+            return Err(invalid("the request has a critical extension that we do not know"));
+        }
+        Ok(Self {
+            questions: questions.into_iter().map(Question::parse).collect::<Result<_>>()?,
+            nonce: extensions.get(&oid::OCSP_NONCE).map(checked_nonce).transpose()?,
+        })
+    }
+}
+
+/// RFC 9654 2.1 bounds the nonce, so that nobody has us sign long data of their choosing.
+fn checked_nonce(extension: &Extension) -> Result<Extension> {
+    // Old clients leave out the inner OCTET STRING.
+    let inner = Element::parse(&extension.value, "nonce").ok();
+    let inner = inner.filter(|inner| inner.tag == tag::OCTET_STRING);
+    if NONCE_LENGTHS.contains(&inner.map_or(extension.value.len(), |inner| inner.body.len())) {
+        Ok(extension.clone().critical(false))
+    } else {
+        Err(invalid("the nonce must be 1 to 128 bytes long"))
+    }
+}
+
+impl Question {
+    fn parse(request: Element<'_>) -> Result<Self> {
+        let id = request.sequence("request")?.take(tag::SEQUENCE, "CertID")?;
+        if id.raw.len() > 256 {
+            return Err(invalid("the CertID is too long"));
+        }
+        let mut fields = id.reader();
+        let algorithm = fields.take(tag::SEQUENCE, "hash algorithm")?;
+        let digest = hash_algorithm(&mut der::Reader::new(algorithm.raw)).ok();
+        let name = fields.take(tag::OCTET_STRING, "issuer's name hash")?.body.to_vec();
+        let key = fields.take(tag::OCTET_STRING, "issuer's key hash")?.body.to_vec();
+        let serial = Serial::from_integer(fields.take(tag::INTEGER, "serial")?.body);
+        fields.finish("CertID")?;
+        let issuer = digest.map(|digest| IssuerHashes { digest, name, key });
+        Ok(Self { raw: id.raw.to_vec(), issuer, serial })
+    }
+}
+
+impl IssuerHashes {
+    /// Every way in which a request can name this issuer.
+    pub fn all(issuer: &Certificate) -> Result<Vec<Self>> {
+        let digests = Digest::iter().filter(|&digest| digest != Digest::Md5);
+        let hashes = digests.map(|digest| {
+            let (name, key) = (digest.hash(&issuer.subject_der)?, digest.hash(issuer.key.bits())?);
+            Ok(Self { digest, name, key })
+        });
+        hashes.collect()
+    }
+}
+
+impl Failure {
+    pub fn to_der(self) -> Vec<u8> {
+        der::sequence(&[&der::element(tag::ENUMERATED, &[self as u8])])
+    }
+}
+
+impl ResponseContent<'_> {
+    /// The bytes to sign.
+    pub fn to_der(&self) -> Vec<u8> {
+        let this_update = der::generalized_time(self.this_update);
+        let next_update = der::explicit(0, &der::generalized_time(self.next_update));
+        let answers = self.answers.iter().map(|(question, status)| {
+            der::sequence(&[&question.raw, &status.to_der(), &this_update, &next_update])
+        });
+        let extensions = self.nonce.map(|it| der::explicit(1, &der::sequence(&[&it.to_der()])));
+        der::sequence(&[
+            &der::explicit(2, &der::octet_string(&self.responder.key.identifier())),
+            &der::generalized_time(self.produced_at),
+            &der::sequence_of(answers),
+            &extensions.unwrap_or_default(),
+        ])
+    }
+}
+
+impl Status {
+    fn to_der(self) -> Vec<u8> {
+        match self {
+            Self::Good => der::element(tag::context(0), &[]),
+            Self::Revoked(Revocation { at, reason }) => {
+                let reason = reason.to_der().map(|reason| der::explicit(0, &reason));
+                der::constructed(
+                    tag::nested(1),
+                    &[der::generalized_time(at), reason.unwrap_or_default()],
+                )
+            }
+            Self::Unknown => der::element(tag::context(2), &[]),
+        }
+    }
+}
+
+/// Wraps a signed BasicOCSPResponse. GnuTLS looks for the signer only among the attached
+/// certificates and its trust anchors, so the signer's certificate goes along.
+pub fn successful(basic: &[u8], signer: &Certificate) -> Result<Vec<u8>> {
+    let certificates = der::explicit(0, &der::sequence(&[&signer.der]));
+    let basic = der::sequence(&[Element::parse(basic, "response")?.body, &certificates]);
+    let bytes = der::sequence(&[&der::oid(&oid::OCSP_BASIC), &der::octet_string(&basic)]);
+    Ok(der::sequence(&[&der::element(tag::ENUMERATED, &[0]), &der::explicit(0, &bytes)]))
+}

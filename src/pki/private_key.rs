@@ -1,0 +1,75 @@
+//! Private keys held in memory.
+
+use std::fmt;
+
+use openssl::ec::EcKey;
+use openssl::pkey::{PKey, Private};
+use openssl::rsa::Rsa;
+use openssl::sign::Signer;
+use secrecy::{ExposeSecret, SecretSlice};
+
+use super::input::{self, Kind};
+use super::key::{KeyKind, PublicKey};
+use super::signature::SignatureAlgorithm;
+use super::{Result, invalid, random};
+
+#[derive(Clone)]
+pub struct PrivateKey {
+    pub(super) key: PKey<Private>,
+    public: PublicKey,
+}
+
+impl PrivateKey {
+    /// An RSA key takes up to seconds: call this off the async runtime.
+    pub fn generate(kind: KeyKind) -> Result<Self> {
+        Self::new(match kind {
+            KeyKind::Rsa(bits) => PKey::from_rsa(Rsa::generate(bits)?)?,
+            KeyKind::Ec(curve) => PKey::from_ec_key(EcKey::generate(&*curve.group()?)?)?,
+            KeyKind::Ed25519 => PKey::generate_ed25519()?,
+            KeyKind::MlDsa(level) => {
+                PKey::private_key_from_seed(None, level.key_type(), None, &random::bytes::<32>())?
+            }
+        })
+    }
+
+    /// Reads an unencrypted PKCS#8, PKCS#1 or SEC1 key from a file in any form.
+    pub fn read(file: &[u8]) -> Result<Self> {
+        Self::from_der(&SecretSlice::from(input::one(file, Kind::PrivateKey)?))
+    }
+
+    pub fn from_der(der: &SecretSlice<u8>) -> Result<Self> {
+        let key = PKey::private_key_from_der(der.expose_secret());
+        Self::new(key.map_err(|_| invalid("the private key is damaged or of an unknown kind"))?)
+    }
+
+    pub fn to_pkcs8(&self) -> Result<SecretSlice<u8>> {
+        Ok(self.key.private_key_to_pkcs8()?.into())
+    }
+
+    pub fn public(&self) -> &PublicKey {
+        &self.public
+    }
+
+    /// For handing the key to the TLS library.
+    pub fn openssl(&self) -> &PKey<Private> {
+        &self.key
+    }
+
+    pub fn sign(&self, algorithm: SignatureAlgorithm, message: &[u8]) -> Result<Vec<u8>> {
+        let mut signer = match algorithm.digest() {
+            Some(digest) => Signer::new(digest.openssl(), &self.key)?,
+            None => Signer::new_without_digest(&self.key)?,
+        };
+        Ok(signer.sign_oneshot_to_vec(message)?)
+    }
+
+    pub(super) fn new(key: PKey<Private>) -> Result<Self> {
+        Ok(Self { public: PublicKey::parse(&key.public_key_to_der()?)?, key })
+    }
+}
+
+impl fmt::Debug for PrivateKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "PrivateKey({})", self.public.kind())
+    }
+}

@@ -1,0 +1,52 @@
+//! The templates and policies that every tenant starts with.
+
+use crate::model::{Period, PolicySettings};
+
+pub const EST_POLICY: &str = "device";
+
+pub struct BuiltInTemplate {
+    pub name: &'static str,
+    pub description: &'static str,
+    pub text: &'static str,
+}
+
+macro_rules! templates {
+    ($($name:literal: $description:literal,)*) => {
+        &[$(BuiltInTemplate {
+            name: $name,
+            description: $description,
+            text: include_str!(concat!("../../templates/x509/", $name, ".cnf")),
+        }),*]
+    };
+}
+
+pub const TEMPLATES: &[BuiltInTemplate] = templates! {
+    "device": "A device that is both TLS client and server",
+    "tls-server": "A TLS server",
+    "tls-client": "A TLS client",
+    "email": "Signed and encrypted mail (S/MIME)",
+    "code-signing": "Signing software",
+    "opcua": "An OPC UA application",
+};
+
+/// `usual` issues most; `rsa` issues for clients that can verify nothing else.
+pub fn policies(usual: &str, rsa: &str) -> Vec<PolicySettings> {
+    let policies = [
+        (EST_POLICY, "device", usual, 365, "Devices, as client and server"),
+        ("scep", "device", rsa, 365, "Devices that need an RSA issuer"),
+        ("tls-server", "tls-server", usual, 365, "TLS servers"),
+        ("tls-client", "tls-client", usual, 365, "TLS clients"),
+        ("email", "email", usual, 730, "S/MIME mail"),
+        ("code-signing", "code-signing", usual, 730, "Signing software"),
+        ("opcua", "opcua", rsa, 365, "OPC UA applications"),
+    ];
+    let policies = policies.map(|(name, template, authority, days, description)| PolicySettings {
+        name: name.into(),
+        description: description.into(),
+        authority: authority.into(),
+        template: template.into(),
+        validity: Period::days(days),
+        ..PolicySettings::default()
+    });
+    policies.into()
+}

@@ -1,0 +1,201 @@
+//! Whether a policy allows a name or a key, and whether its own lists make sense.
+
+use super::pattern;
+use crate::model::{PolicySettings, parse_network};
+use crate::pki::general_name::GeneralName;
+use crate::pki::key::KeyKind;
+use crate::pki::name::Name;
+use crate::pki::text::excerpt;
+use crate::pki::{lint, oid};
+
+const MAX_PATTERNS: usize = 1000;
+
+/// Why a policy does not grant a request, in words for the requester.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Refusal(pub String);
+
+/// A setting of a policy that cannot be right.
+#[derive(Debug)]
+pub struct BadSetting {
+    pub field: &'static str,
+    pub problem: String,
+}
+
+impl PolicySettings {
+    pub fn restricts_names(&self) -> bool {
+        self.name_lists().iter().any(|(_, list, _)| list.is_some())
+    }
+
+    pub fn check_key(&self, kind: KeyKind) -> Result<(), Refusal> {
+        if self.allows_key(kind) {
+            return Ok(());
+        }
+        let (policy, allowed) = (&self.name, self.allowed_keys.join(", "));
+        Err(Refusal(format!("{kind} keys are not allowed by policy {policy}; it allows {allowed}")))
+    }
+
+    pub fn allows_key(&self, kind: KeyKind) -> bool {
+        self.allowed_keys.iter().any(|allowed| covers_key(allowed, kind))
+    }
+
+    pub fn check_name(&self, name: &GeneralName) -> Result<(), Refusal> {
+        if name.is_wildcard() && !self.allow_wildcards {
+            return Err(self.refuse(&name.value(), ", which does not allow wildcards"));
+        }
+        if name.is_wildcard() && name.value().split('.').count() < 3 {
+            return Err(self.refuse(&name.value(), ": it would cover a whole top-level domain"));
+        }
+        if self.lists_name(name) { Ok(()) } else { Err(self.refuse(&name.value(), "")) }
+    }
+
+    /// Every common name, and each attribute that the policy has patterns for.
+    pub fn check_subject(&self, subject: &Name) -> Result<(), Refusal> {
+        subject.values(oid::COMMON_NAME).try_for_each(|name| self.check_common_name(&name))?;
+        for (label, patterns) in &self.allowed_subject {
+            for value in oid::parse(label).into_iter().flat_map(|oid| subject.values(oid)) {
+                if !patterns.iter().any(|allowed| pattern::text(allowed, &value)) {
+                    return Err(self.refuse(&format!("{label}={value}"), ""));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn validate(&self) -> Result<(), BadSetting> {
+        let lists =
+            self.name_lists().map(|(field, list, check)| (field, list.unwrap_or(&[]), check));
+        let others: [(_, &[String], Check); 2] = [
+            ("allowed_keys", &self.allowed_keys, check_key_name),
+            ("copy_extensions", &self.copy_extensions, check_copied),
+        ];
+        for (field, list, check) in lists.into_iter().chain(others) {
+            if list.len() > MAX_PATTERNS {
+                return Err(BadSetting {
+                    field,
+                    problem: format!("at most {MAX_PATTERNS} entries"),
+                });
+            }
+            let checked = list.iter().try_for_each(|item| check(item));
+            checked.map_err(|problem| BadSetting { field, problem })?;
+        }
+        if let Some(label) = self.allowed_subject.keys().find(|it| oid::parse(it).is_none()) {
+            let problem = format!("{label:?} is not a subject attribute such as O or OU");
+            return Err(BadSetting { field: "allowed_subject", problem });
+        }
+        if self.allowed_keys.is_empty() {
+            let problem = "allow at least one kind of key".into();
+            return Err(BadSetting { field: "allowed_keys", problem });
+        }
+        Ok(())
+    }
+
+    /// Old clients take a common name for a host name, so one that looks like a host, an address
+    /// or a mailbox answers to that type's list alone.
+    fn check_common_name(&self, text: &str) -> Result<(), Refusal> {
+        let resembled = GeneralName::resembled_by(text);
+        let is_one_label =
+            |name: &GeneralName| matches!(name, GeneralName::Dns(it) if !it.contains('.'));
+        match resembled {
+            Some(name) if !is_one_label(&name) => self.check_name(&name),
+            None if text.contains('*') && !text.contains(' ') => {
+                Err(self.refuse(text, ": a wildcard must be the whole first label of a host name"))
+            }
+            label if label.as_ref().is_some_and(|label| self.lists_name(label)) => Ok(()),
+            _ if self.lists(&self.allowed_common_names, |it| pattern::text(it, text)) => Ok(()),
+            _ => Err(self.refuse(&format!("the common name \"{text}\""), "")),
+        }
+    }
+
+    fn lists_name(&self, name: &GeneralName) -> bool {
+        let of_type = |word: &str| self.lists(&self.allowed_other_names, |it| it == word);
+        match name {
+            GeneralName::Dns(name) => self.lists(&self.allowed_dns, |it| pattern::host(it, name)),
+            GeneralName::Uri(uri) => self.lists(&self.allowed_uris, |it| pattern::uri(it, uri)),
+            GeneralName::Upn(upn) => self.lists(&self.allowed_upns, |it| pattern::mailbox(it, upn)),
+            GeneralName::Email(address) => {
+                self.lists(&self.allowed_emails, |it| pattern::mailbox(it, address))
+            }
+            GeneralName::Ip(address) => self.lists(&self.allowed_ips, |it| {
+                it == "*" || parse_network(it).is_ok_and(|network| network.contains(address))
+            }),
+            GeneralName::Directory(_) => of_type("dirName"),
+            GeneralName::RegisteredId(_) => of_type("RID"),
+            GeneralName::Other { kind, .. } => {
+                self.lists(&self.allowed_other_names, |it| oid::parse(it).as_ref() == Some(kind))
+            }
+        }
+    }
+
+    fn lists(&self, list: &Option<Vec<String>>, matches: impl Fn(&str) -> bool) -> bool {
+        !self.restricts_names() || list.iter().flatten().any(|pattern| matches(pattern))
+    }
+
+    fn refuse(&self, what: &str, why: &str) -> Refusal {
+        Refusal(format!("{} is not allowed by policy {}{why}", excerpt(what), self.name))
+    }
+
+    fn name_lists(&self) -> [(&'static str, Option<&[String]>, Check); 7] {
+        [
+            ("allowed_dns", self.allowed_dns.as_deref(), check_host),
+            ("allowed_ips", self.allowed_ips.as_deref(), check_network),
+            ("allowed_emails", self.allowed_emails.as_deref(), check_mailbox),
+            ("allowed_uris", self.allowed_uris.as_deref(), check_uri),
+            ("allowed_upns", self.allowed_upns.as_deref(), check_mailbox),
+            ("allowed_common_names", self.allowed_common_names.as_deref(), check_text),
+            ("allowed_other_names", self.allowed_other_names.as_deref(), check_name_type),
+        ]
+    }
+}
+
+type Check = fn(&str) -> Result<(), String>;
+
+fn covers_key(allowed: &str, kind: KeyKind) -> bool {
+    let name = kind.to_string();
+    name == allowed || ["rsa", "ec", "ml-dsa"].contains(&allowed) && name.starts_with(allowed)
+}
+
+fn expect(holds: bool, item: &str, description: &str) -> Result<(), String> {
+    if holds { Ok(()) } else { Err(format!("\"{}\" is not {description}", excerpt(item))) }
+}
+
+fn check_host(pattern: &str) -> Result<(), String> {
+    let example = GeneralName::Dns(pattern.replace('*', "a"));
+    expect(example.check().is_ok(), pattern, "a host name or a pattern like *.example.com")
+}
+
+fn check_network(pattern: &str) -> Result<(), String> {
+    if pattern == "*" { Ok(()) } else { parse_network(pattern).map(drop) }
+}
+
+fn check_mailbox(pattern: &str) -> Result<(), String> {
+    let has_domain = pattern.rsplit_once('@').is_some_and(|(_, host)| check_host(host).is_ok());
+    expect(pattern == "*" || has_domain, pattern, "an address or a pattern like *@example.com")
+}
+
+fn check_uri(pattern: &str) -> Result<(), String> {
+    let has_scheme = pattern.split_once(':').is_some_and(|(scheme, _)| !scheme.contains('*'));
+    let usable = pattern == "*" || has_scheme && pattern.bytes().all(|it| it.is_ascii_graphic());
+    expect(usable, pattern, "a URI or a pattern like spiffe://example.com/*")
+}
+
+fn check_text(pattern: &str) -> Result<(), String> {
+    expect(!pattern.is_empty() && !pattern.contains(char::is_control), pattern, "a name")
+}
+
+fn check_name_type(word: &str) -> Result<(), String> {
+    let known = ["dirName", "RID"].contains(&word) || oid::parse(word).is_some();
+    expect(known, word, "dirName, RID or an OID")
+}
+
+fn check_key_name(name: &str) -> Result<(), String> {
+    let known = KeyKind::USUAL.into_iter().any(|kind| covers_key(name, kind));
+    expect(known, name, "rsa, ec, ed25519, ml-dsa, or a kind like rsa-3072 or ec-p256")
+}
+
+fn check_copied(name: &str) -> Result<(), String> {
+    let ours = [oid::BASIC_CONSTRAINTS, oid::SUBJECT_KEY_IDENTIFIER, oid::AUTHORITY_KEY_IDENTIFIER];
+    let allowed =
+        oid::parse(name).is_some_and(|it| !ours.contains(&it) && !lint::CA_ONLY.contains(&it));
+    expect(allowed, name, "the name or OID of an extension that a requester may choose")
+}

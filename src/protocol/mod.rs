@@ -1,0 +1,11 @@
+//! The routes that devices and relying parties use.
+
+mod est;
+mod ocsp;
+mod public;
+
+use crate::transport::Route;
+
+pub fn routes() -> Vec<Route> {
+    [public::routes(), ocsp::routes(), est::routes()].concat()
+}

@@ -1,0 +1,67 @@
+//! Health, CA certificates, CRLs and status: what anyone may fetch.
+
+use axum::Json;
+use axum::http::Method;
+use serde_json::json;
+
+use crate::pki::crl;
+use crate::service::Error;
+use crate::transport::reply::{self, PEM, PlainError};
+use crate::transport::{Incoming, IntoResponse, Reach, Response, Route, StatusCode, header};
+
+type Answer = Result<Response, PlainError>;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::new(Method::GET, "/healthz", Reach::Everywhere, |_| async { "ok\n" }),
+        Route::new(Method::GET, "/readyz", Reach::Everywhere, ready),
+        Route::new(Method::GET, "/ca/{file}", Reach::Everywhere, authority_file),
+        Route::new(Method::GET, "/downloads/chain", Reach::Everywhere, usual_chain),
+        Route::new(Method::GET, "/downloads/crl", Reach::Everywhere, usual_crl),
+        Route::new(Method::GET, "/status/{serial}", Reach::Everywhere, status),
+    ]
+}
+
+async fn ready(request: Incoming) -> Answer {
+    request.service.check_ready().await?;
+    Ok("ready\n".into_response())
+}
+
+async fn authority_file(request: Incoming) -> Answer {
+    let (name, extension) = request.parameter().split_once('.').ok_or(Error::NotFound("file"))?;
+    let authority = request.service.public_authority(name)?;
+    let certificate = authority.certificate();
+    let (media_type, body) = match extension {
+        "crt" => ("application/pkix-cert", certificate.der.clone()),
+        "pem" => (PEM, certificate.to_pem().into()),
+        "chain.pem" => (PEM, authority.chain_pem().into()),
+        "crl" => ("application/pkix-crl", request.service.crl(&authority).await?),
+        "crl.pem" => (PEM, crl::to_pem(&request.service.crl(&authority).await?).into()),
+        _ => return Err(Error::NotFound("file").into()),
+    };
+    Ok(uncached(reply::download(name, extension, media_type, body)))
+}
+
+async fn usual_chain(request: Incoming) -> Answer {
+    Ok(reply::download("chain.cert", "pem", PEM, request.service.usual_authority()?.chain_pem()))
+}
+
+async fn usual_crl(request: Incoming) -> Answer {
+    let der = request.service.crl(&*request.service.usual_authority()?).await?;
+    Ok(uncached(reply::download("crl", "pem", PEM, crl::to_pem(&der))))
+}
+
+async fn status(request: Incoming) -> Answer {
+    let asked = request.parameter();
+    let (code, status) = match request.service.status(&asked.parse()?).await {
+        Ok(status) => (StatusCode::OK, status.to_string()),
+        Err(Error::NotFound(_)) => (StatusCode::NOT_FOUND, "not found".to_owned()),
+        Err(error) => return Err(error.into()),
+    };
+    Ok(uncached((code, Json(json!({ "serial": asked, "status": status }))).into_response()))
+}
+
+/// A proxy must not keep serving what a revocation has outdated.
+fn uncached(response: Response) -> Response {
+    reply::with(response, header::CACHE_CONTROL, "no-cache")
+}

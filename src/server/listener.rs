@@ -1,0 +1,104 @@
+//! Accepting connections, and the limits on each.
+
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tower::ServiceExt;
+
+use super::tls::TlsEndpoint;
+use crate::service::Service;
+use crate::transport::Peer;
+
+/// The request line and headers. SCEP and OCSP put whole messages in the URL.
+const MAX_HEAD_BYTES: usize = 64 * 1024;
+/// Ends even a connection whose client never reads what we send.
+const MAX_CONNECTION_AGE: Duration = Duration::from_secs(15 * 60);
+const TIME_TO_FINISH: Duration = Duration::from_secs(10);
+
+pub struct Listener {
+    pub service: Service,
+    pub router: Router,
+    pub tls: Option<Arc<TlsEndpoint>>,
+    pub stopping: CancellationToken,
+    pub tasks: TaskTracker,
+}
+
+impl Listener {
+    /// Each port has its own cap, so that a flood on one leaves the others answering.
+    pub async fn accept(self, socket: TcpListener) {
+        let places = Arc::new(Semaphore::new(self.service.settings.network.max_connections));
+        let listener = Arc::new(self);
+        while let Some(accepted) = listener.stopping.run_until_cancelled(socket.accept()).await {
+            match accepted {
+                // Past the cap, the stream is dropped, which closes it at once.
+                Ok((stream, address)) => {
+                    let Ok(place) = places.clone().try_acquire_owned() else { continue };
+                    let connection = listener.clone().connect(stream, address);
+                    listener.tasks.spawn(async move {
+                        connection.await;
+                        drop(place);
+                    });
+                }
+                // Usually out of file descriptors, which only time can mend.
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    sleep(Duration::from_millis(250)).await;
+                }
+            }
+        }
+    }
+
+    async fn connect(self: Arc<Self>, stream: TcpStream, address: SocketAddr) {
+        let _ = stream.set_nodelay(true);
+        let address = address.ip().to_canonical();
+        let Some(tls) = &self.tls else {
+            return self.serve(stream, Peer { address, is_tls: false }).await;
+        };
+        let handshake = timeout(self.header_timeout(), tls.accept(stream));
+        match self.stopping.run_until_cancelled(handshake).await {
+            Some(Ok(Ok(stream))) => self.serve(stream, Peer { address, is_tls: true }).await,
+            Some(Ok(Err(error))) => tracing::debug!("TLS handshake with {address} failed: {error}"),
+            Some(Err(_)) | None => {}
+        }
+    }
+
+    async fn serve(&self, stream: impl AsyncRead + AsyncWrite + Unpin, peer: Peer) {
+        let handler = service_fn(|mut request: hyper::Request<hyper::body::Incoming>| {
+            request.extensions_mut().insert(peer.clone());
+            self.router.clone().oneshot(request)
+        });
+        let connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(self.header_timeout())
+            .max_buf_size(MAX_HEAD_BYTES)
+            // libest matches header names case-sensitively.
+            .title_case_headers(true)
+            // Some devices close their sending side as soon as the request is out.
+            .half_close(true)
+            .serve_connection(TokioIo::new(stream), handler);
+        let mut connection = pin!(connection);
+        tokio::select! {
+            _ = connection.as_mut() => return,
+            () = self.stopping.cancelled() => {}
+            () = sleep(MAX_CONNECTION_AGE) => {}
+        }
+        connection.as_mut().graceful_shutdown();
+        let _ = timeout(TIME_TO_FINISH, connection).await;
+    }
+
+    fn header_timeout(&self) -> Duration {
+        self.service.settings.network.header_timeout.to_std()
+    }
+}

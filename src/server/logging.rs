@@ -1,0 +1,88 @@
+//! The log: one line for each entry, on standard error and in a file that rotates.
+
+use std::fs::{self, File};
+use std::io::{self, Seek, SeekFrom, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::config::Logging;
+use crate::store::files;
+
+const MAX_FILE_BYTES: u64 = 5 * 1024 * 1024;
+const OLD_FILES: u32 = 5;
+
+struct Log {
+    file: Option<(PathBuf, File)>,
+}
+
+/// A log file that cannot be opened is no reason for a CA to stay down.
+pub fn to_file(settings: &Logging) {
+    let file = files::open_private(&settings.file).map(|file| (settings.file.clone(), file));
+    let problem = file.as_ref().err().map(ToString::to_string);
+    install(settings.level, file.ok());
+    if let Some(problem) = problem {
+        tracing::warn!("{problem}; logging to standard error only");
+    }
+}
+
+/// For commands other than `serve`.
+pub fn warnings_only() {
+    install(LevelFilter::WARN, None);
+}
+
+fn install(level: LevelFilter, file: Option<(PathBuf, File)>) {
+    // Libraries log what passes through them at the finer levels, secrets included.
+    let targets =
+        Targets::new().with_default(LevelFilter::ERROR.min(level)).with_target("chancery", level);
+    let lines =
+        tracing_subscriber::fmt::layer().with_target(false).with_writer(Mutex::new(Log { file }));
+    let _ = tracing_subscriber::registry().with(lines).with(targets).try_init();
+}
+
+impl Write for Log {
+    /// Gets one whole entry. Names from certificates must not be able to forge another.
+    fn write(&mut self, entry: &[u8]) -> io::Result<usize> {
+        let line = String::from_utf8_lossy(entry).trim_end().replace(char::is_control, " ") + "\n";
+        let _ = io::stderr().write_all(line.as_bytes());
+        if let Some((path, file)) = &mut self.file {
+            if file.seek(SeekFrom::End(0))? > MAX_FILE_BYTES {
+                *file = rotate(path)?;
+            }
+            file.write_all(line.as_bytes())?;
+        }
+        Ok(entry.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn rotate(path: &Path) -> io::Result<File> {
+    let numbered = |number: u32| files::with_suffix(path, &format!(".{number}"));
+    for number in (1..OLD_FILES).rev() {
+        let _ = fs::rename(numbered(number), numbered(number + 1));
+    }
+    let _ = fs::rename(path, numbered(1));
+    files::open_private(path)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_file_rotates_and_an_entry_stays_one_line() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("server.log");
+        let file = files::open_private(&path).unwrap();
+        file.set_len(MAX_FILE_BYTES + 1).unwrap();
+        Log { file: Some((path.clone(), file)) }.write_all(b"CN=a\nERROR forged\n").unwrap();
+        assert_eq!(fs::read_to_string(&path).unwrap(), "CN=a ERROR forged\n");
+        assert!(folder.path().join("server.log.1").exists());
+    }
+}

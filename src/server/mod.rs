@@ -1,0 +1,94 @@
+//! The running server: three listeners, one route table, and the timers.
+
+mod listener;
+pub mod logging;
+pub mod router;
+mod timers;
+mod tls;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use listener::Listener;
+use tls::{ClientCertificates, TlsEndpoint};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::config::Network;
+use crate::service::{Error, Result, Service};
+
+/// The bound ports. Binding comes first, so that a port in use stops a start before it has
+/// created anything.
+pub struct Ports {
+    http: TcpListener,
+    https: TcpListener,
+    trusted: TcpListener,
+}
+
+pub struct Server {
+    service: Service,
+    stopping: CancellationToken,
+    tasks: TaskTracker,
+}
+
+impl Ports {
+    /// A port of 0 is replaced, in `network`, by the one that the system chose.
+    pub async fn bind(network: &mut Network) -> Result<Self> {
+        let host = network.bind_address;
+        let bind = async |port: &mut u16, setting: &str| {
+            let address = SocketAddr::new(host, *port);
+            let listener = TcpListener::bind(address).await.map_err(|error| {
+                Error::Unavailable(format!("cannot listen on {address} ({setting}): {error}"))
+            })?;
+            *port = listener.local_addr()?.port();
+            Ok::<_, Error>(listener)
+        };
+        Ok(Self {
+            http: bind(&mut network.http_port, "http_port").await?,
+            https: bind(&mut network.https.port, "[HTTPS] port").await?,
+            trusted: bind(&mut network.trusted.port, "[TRUSTED_HTTPS] trusted_port").await?,
+        })
+    }
+}
+
+impl Server {
+    pub async fn start(service: Service, ports: Ports) -> Result<Self> {
+        let network = &service.settings.network;
+        let https = Arc::new(
+            TlsEndpoint::new(&service, &network.https, ClientCertificates::NotAsked).await?,
+        );
+        let trusted = Arc::new(
+            TlsEndpoint::new(&service, &network.trusted, ClientCertificates::Asked).await?,
+        );
+        let server =
+            Self { service, stopping: CancellationToken::new(), tasks: TaskTracker::new() };
+
+        let router = router::build(&server.service);
+        let sockets = [
+            (ports.http, None),
+            (ports.https, Some(https.clone())),
+            (ports.trusted, Some(trusted.clone())),
+        ];
+        for (socket, tls) in sockets {
+            let listener = Listener {
+                service: server.service.clone(),
+                router: router.clone(),
+                tls,
+                stopping: server.stopping.clone(),
+                tasks: server.tasks.clone(),
+            };
+            server.tasks.spawn(listener.accept(socket));
+        }
+        timers::start(&server, [https, trusted]);
+        Ok(server)
+    }
+
+    /// Stops listening, lets requests under way finish, and closes the database.
+    pub async fn stop(self) {
+        self.stopping.cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
+        self.service.close().await;
+    }
+}

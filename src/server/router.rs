@@ -1,0 +1,118 @@
+//! The route table, and what happens to every request before its handler sees it.
+
+use axum::Router;
+use axum::body::{Body, Bytes};
+use axum::extract::{FromRequestParts, RawPathParams, Request};
+use axum::http::request::Parts;
+use axum::routing::{MethodFilter, on};
+use http_body_util::BodyExt;
+
+use crate::service::Service;
+use crate::transport::{Incoming, Peer, Reach, Response, Route, StatusCode, header, reply};
+use crate::{api, protocol, web};
+
+const MAX_BODY_BYTES: usize = 1024 * 1024;
+/// Closing on a client that is still sending loses our answer, so this much is read and dropped.
+const MAX_DISCARDED_BYTES: usize = 16 * MAX_BODY_BYTES;
+
+type Refusal = (StatusCode, String);
+
+pub fn routes() -> Vec<Route> {
+    [protocol::routes(), api::routes(), web::routes()].concat()
+}
+
+pub fn build(service: &Service) -> Router {
+    let add = |router: Router, route: Route| {
+        let method =
+            MethodFilter::try_from(route.method.clone()).expect("routes use standard methods");
+        let service = service.clone();
+        router.route(route.path, on(method, move |request| dispatch(service, route, request)))
+    };
+    let refuse_with = |status, problem: &'static str| {
+        move |request: Request| async move { refuse(&request.into_parts().0, (status, problem.into())) }
+    };
+    routes()
+        .into_iter()
+        .fold(Router::new(), add)
+        .fallback(refuse_with(StatusCode::NOT_FOUND, "there is nothing at this address"))
+        .method_not_allowed_fallback(refuse_with(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "this address takes another method",
+        ))
+}
+
+async fn dispatch(service: Service, route: Route, request: Request) -> Response {
+    let (mut head, body) = request.into_parts();
+    let response = match admit(&service, route.reach, &mut head, body).await {
+        Ok((peer, parameters, body)) => {
+            (route.handler)(Incoming { service, peer, head, parameters, body }).await
+        }
+        Err(refusal) => refuse(&head, refusal),
+    };
+    // The route's pattern, not the path: a query or a path may hold a secret.
+    tracing::debug!("{} {} {}", route.method, route.path, response.status().as_u16());
+    reply::with(response, header::X_CONTENT_TYPE_OPTIONS, "nosniff")
+}
+
+async fn admit(
+    service: &Service,
+    reach: Reach,
+    head: &mut Parts,
+    body: Body,
+) -> Result<(Peer, Vec<String>, Bytes), Refusal> {
+    let network = &service.settings.network;
+    let body = tokio::time::timeout(network.body_timeout.to_std(), read(head, body)).await;
+    let late = || format!("the body did not arrive within {}", network.body_timeout);
+    let body = body.map_err(|_| (StatusCode::REQUEST_TIMEOUT, late()))??;
+
+    let peer: Peer = head.extensions.remove().expect("the listener attaches the peer");
+    let allowed = match reach {
+        Reach::Everywhere => true,
+        Reach::Secure => peer.is_tls || network.allow_plain_http,
+        Reach::Tls => peer.is_tls,
+    };
+    if !allowed {
+        let secure = network.console_url();
+        let problem =
+            format!("this port is not encrypted, so it takes no credentials; use {secure}");
+        return Err((StatusCode::FORBIDDEN, problem));
+    }
+    let parameters = RawPathParams::from_request_parts(head, &()).await;
+    let parameters =
+        parameters.map_err(|_| (StatusCode::BAD_REQUEST, "the path is not UTF-8".into()))?;
+    Ok((peer, parameters.iter().map(|(_, value)| value.to_owned()).collect(), body))
+}
+
+async fn read(head: &Parts, mut body: Body) -> Result<Bytes, Refusal> {
+    let too_large = || (StatusCode::PAYLOAD_TOO_LARGE, "the body is larger than 1 MiB".to_owned());
+    let announced = hyper::body::Body::size_hint(&body).lower();
+    let waits_for_leave = head.headers.contains_key(header::EXPECT);
+    if announced > if waits_for_leave { MAX_BODY_BYTES } else { MAX_DISCARDED_BYTES } as u64 {
+        return Err(too_large());
+    }
+    let (mut bytes, mut received) = (Vec::new(), 0);
+    while received <= MAX_DISCARDED_BYTES
+        && let Some(frame) = body.frame().await
+    {
+        let frame =
+            frame.map_err(|_| (StatusCode::BAD_REQUEST, "the body was cut short".to_owned()))?;
+        let data = frame.into_data().unwrap_or_default();
+        received += data.len();
+        if received <= MAX_BODY_BYTES {
+            bytes.extend_from_slice(&data);
+        }
+    }
+    if received > MAX_BODY_BYTES { Err(too_large()) } else { Ok(bytes.into()) }
+}
+
+/// In the form that this kind of client reads.
+fn refuse(head: &Parts, (status, problem): Refusal) -> Response {
+    let accepted = head.headers.get(header::ACCEPT).and_then(|value| value.to_str().ok());
+    if head.uri.path().starts_with("/api/") {
+        reply::problem(status, &problem)
+    } else if accepted.is_some_and(|types| types.starts_with("text/html")) {
+        web::error_page(status, &problem)
+    } else {
+        reply::plain(status, &problem)
+    }
+}

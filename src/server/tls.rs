@@ -1,0 +1,127 @@
+//! TLS for one port. Its certificate can change while the server runs.
+
+use std::path::{Path, PathBuf};
+use std::pin::Pin;
+
+use openssl::error::ErrorStack;
+use openssl::ssl::{
+    self, Ssl, SslAcceptor, SslMethod, SslOptions, SslSessionCacheMode, SslVerifyMode,
+};
+use openssl::x509::X509;
+use parking_lot::RwLock;
+use tokio::net::TcpStream;
+use tokio_openssl::SslStream;
+
+use crate::config::TlsPort;
+use crate::pki::certificate::Certificate;
+use crate::pki::private_key::PrivateKey;
+use crate::service::{Error, Identity, Result, Service};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum ClientCertificates {
+    Asked,
+    NotAsked,
+}
+
+pub struct TlsEndpoint {
+    /// The operator's own certificate and key, if they are to be used.
+    files: Option<(PathBuf, PathBuf)>,
+    clients: ClientCertificates,
+    current: RwLock<(Identity, SslAcceptor)>,
+}
+
+impl TlsEndpoint {
+    pub async fn new(
+        service: &Service,
+        port: &TlsPort,
+        clients: ClientCertificates,
+    ) -> Result<Self> {
+        let files = port.files.clone().filter(|(certificate, key)| {
+            let present = certificate.exists() || key.exists();
+            if !present {
+                tracing::warn!(
+                    "{} does not exist; using our own certificate",
+                    certificate.display()
+                );
+            }
+            present
+        });
+        let identity = identity(service, &files, None).await?;
+        let acceptor = acceptor(&identity, clients).map_err(Error::internal)?;
+        Ok(Self { files, clients, current: RwLock::new((identity, acceptor)) })
+    }
+
+    /// Takes up a renewed certificate. Connections already made keep the old one.
+    pub async fn refresh(&self, service: &Service) -> Result<()> {
+        let old = self.current.read().0.clone();
+        let new = identity(service, &self.files, Some(&old)).await?;
+        if new.certificate.der != old.certificate.der {
+            let acceptor = acceptor(&new, self.clients).map_err(Error::internal)?;
+            tracing::info!("now serving the TLS certificate {}", new.certificate.serial);
+            *self.current.write() = (new, acceptor);
+        }
+        Ok(())
+    }
+
+    pub async fn accept(
+        &self,
+        stream: TcpStream,
+    ) -> std::result::Result<SslStream<TcpStream>, ssl::Error> {
+        let session = Ssl::new(self.current.read().1.context())?;
+        let mut stream = SslStream::new(session, stream)?;
+        Pin::new(&mut stream).accept().await?;
+        Ok(stream)
+    }
+}
+
+async fn identity(
+    service: &Service,
+    files: &Option<(PathBuf, PathBuf)>,
+    current: Option<&Identity>,
+) -> Result<Identity> {
+    let Some((certificate_path, key_path)) = files else {
+        return service.tls_identity(current).await;
+    };
+    let mut chain = read(certificate_path, Certificate::read_all)?;
+    let key = read(key_path, PrivateKey::read)?;
+    let own = chain.iter().position(|it| it.key.same_key(key.public())).ok_or_else(|| {
+        Error::invalid(format!(
+            "{} is not the key of {}",
+            key_path.display(),
+            certificate_path.display()
+        ))
+    })?;
+    Ok(Identity { key, certificate: chain.remove(own), chain })
+}
+
+fn read<T>(path: &Path, parse: fn(&[u8]) -> crate::pki::Result<T>) -> Result<T> {
+    let unusable =
+        |cause: String| Error::invalid(format!("cannot use {}: {cause}", path.display()));
+    let file = std::fs::read(path).map_err(|error| unusable(error.to_string()))?;
+    parse(&file).map_err(|error| unusable(error.to_string()))
+}
+
+fn acceptor(
+    identity: &Identity,
+    clients: ClientCertificates,
+) -> std::result::Result<SslAcceptor, ErrorStack> {
+    let mut builder = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls_server())?;
+    builder.set_groups_list("X25519MLKEM768/X25519:P-256/P-384:P-521")?;
+    builder.set_options(SslOptions::NO_RENEGOTIATION);
+    builder.set_certificate(&*X509::from_der(&identity.certificate.der)?)?;
+    builder.set_private_key(identity.key.openssl())?;
+    // A client must already have the root, so sending it would only lengthen the handshake.
+    for issuer in identity.chain.iter().filter(|it| it.subject_der != it.issuer_der) {
+        builder.add_extra_chain_cert(X509::from_der(&issuer.der)?)?;
+    }
+    if clients == ClientCertificates::Asked {
+        // The handshake proves that the client holds the key, and no more. Whether the certificate
+        // counts is decided at each request, against the database.
+        builder.set_verify_callback(SslVerifyMode::PEER, |_, _| true);
+        // A resumed session would lack the client's intermediate certificates.
+        builder.set_session_cache_mode(SslSessionCacheMode::OFF);
+        builder.set_options(SslOptions::NO_TICKET);
+        builder.set_num_tickets(0)?;
+    }
+    Ok(builder.build())
+}

@@ -1,0 +1,141 @@
+//! The authorities, held in memory with their keys unsealed.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use super::{Actor, Error, Result, Service};
+use crate::model::{AuthorityId, AuthorityRecord, CrlState, Policy, TenantId};
+use crate::pki::certificate::Certificate;
+use crate::pki::ocsp::IssuerHashes;
+use crate::signer::Signer;
+
+pub struct Authority {
+    pub id: AuthorityId,
+    pub tenant_id: TenantId,
+    pub name: String,
+    pub parent: Option<Arc<Authority>>,
+    /// Its own certificate, then each one above it, the root last.
+    pub chain: Vec<Certificate>,
+    signer: Option<Signer>,
+    /// Held while its CRL is rebuilt, so that simultaneous reasons to rebuild lead to one.
+    pub(super) crl_lock: tokio::sync::Mutex<()>,
+}
+
+#[derive(Default)]
+pub(super) struct Registry(RwLock<Loaded>);
+
+#[derive(Default)]
+struct Loaded {
+    /// Parents before their children.
+    all: Vec<Arc<Authority>>,
+    by_hashes: HashMap<IssuerHashes, Arc<Authority>>,
+}
+
+impl Authority {
+    pub fn certificate(&self) -> &Certificate {
+        &self.chain[0]
+    }
+
+    pub fn chain_pem(&self) -> String {
+        self.chain.iter().map(Certificate::to_pem).collect()
+    }
+
+    pub fn root(&self) -> &Certificate {
+        &self.chain[self.chain.len() - 1]
+    }
+
+    pub fn has_key(&self) -> bool {
+        self.signer.is_some()
+    }
+
+    pub(super) fn signer(&self) -> Result<&Signer> {
+        let absent =
+            || Error::Conflict(format!("the key of authority {} is not on this server", self.name));
+        self.signer.as_ref().ok_or_else(absent)
+    }
+}
+
+impl Registry {
+    pub fn all(&self) -> Vec<Arc<Authority>> {
+        self.0.read().all.clone()
+    }
+
+    pub fn by_hashes(&self, hashes: &IssuerHashes) -> Option<Arc<Authority>> {
+        self.0.read().by_hashes.get(hashes).cloned()
+    }
+
+    fn find(&self, wanted: impl Fn(&Authority) -> bool) -> Option<Arc<Authority>> {
+        self.0.read().all.iter().find(|authority| wanted(authority)).cloned()
+    }
+}
+
+impl Service {
+    /// An authority's certificate and CRL are public, so this needs no actor.
+    pub fn public_authority(&self, name: &str) -> Result<Arc<Authority>> {
+        self.authorities.find(|it| it.name == name).ok_or(Error::NotFound("authority"))
+    }
+
+    /// The authority that `[CA] mode` selects.
+    pub fn usual_authority(&self) -> Result<Arc<Authority>> {
+        self.public_authority(self.settings.ca.mode.authority())
+    }
+
+    pub async fn authority_of(&self, policy: &Policy) -> Result<Arc<Authority>> {
+        self.authority(policy.authority_id).await
+    }
+
+    /// The actor's authorities, parents first, each with the state of its CRL.
+    pub async fn authorities(&self, actor: &Actor) -> Result<Vec<(Arc<Authority>, CrlState)>> {
+        let scope = actor.reads()?;
+        let states = self.store.read().crl_states(None).await?;
+        let own =
+            self.authorities.all().into_iter().filter(|it| scope.includes_tenant(it.tenant_id));
+        let with_state = |authority: Arc<Authority>| {
+            let state = *states.iter().find(|state| state.authority_id == authority.id)?;
+            Some((authority, state))
+        };
+        Ok(own.filter_map(with_state).collect())
+    }
+
+    /// Another node may have created it a moment ago, so a miss looks in the database.
+    pub(super) async fn authority(&self, id: AuthorityId) -> Result<Arc<Authority>> {
+        if let Some(authority) = self.authorities.find(|it| it.id == id) {
+            return Ok(authority);
+        }
+        self.load_authorities().await?;
+        self.authorities.find(|it| it.id == id).ok_or(Error::NotFound("authority"))
+    }
+
+    pub(super) async fn load_authorities(&self) -> Result<()> {
+        let records = self.store.read().authorities().await?;
+        let mut loaded = self.authorities.0.write();
+        for (id, record) in records {
+            if loaded.all.iter().all(|known| known.id != id) {
+                let parent = loaded.all.iter().find(|it| Some(it.id) == record.parent_id).cloned();
+                let authority = Arc::new(self.unseal(id, record, parent).map_err(Error::internal)?);
+                for hashes in IssuerHashes::all(authority.certificate())? {
+                    loaded.by_hashes.insert(hashes, authority.clone());
+                }
+                loaded.all.push(authority);
+            }
+        }
+        Ok(())
+    }
+
+    fn unseal(
+        &self,
+        id: AuthorityId,
+        record: AuthorityRecord,
+        parent: Option<Arc<Authority>>,
+    ) -> crate::pki::Result<Authority> {
+        let AuthorityRecord { tenant_id, name, certificate, sealed_key, digest, .. } = record;
+        let signer =
+            sealed_key.map(|sealed| Signer::unseal(&self.master_key, &name, &sealed, digest));
+        let mut chain = vec![Certificate::from_der(certificate)?];
+        chain.extend(parent.iter().flat_map(|parent| parent.chain.clone()));
+        let (signer, crl_lock) = (signer.transpose()?, Default::default());
+        Ok(Authority { id, tenant_id, name, parent, chain, signer, crl_lock })
+    }
+}

@@ -1,0 +1,18 @@
+//! Clearing away what has run out. Nothing depends on it: every read checks the time itself.
+
+use super::{Result, Service};
+use crate::model::Period;
+
+/// How long a finished request stays in the list. Its events stay for good.
+const REQUEST_HISTORY: Period = Period::days(90);
+
+impl Service {
+    pub async fn tidy_up(&self) -> Result<()> {
+        let now = self.now();
+        self.passwords.throttle.forget_old(now);
+        let mut transaction = self.store.write().await?;
+        transaction.end_sessions_idle_since(now - self.settings.general.max_idle_time).await?;
+        transaction.forget_requests_expired_before(now - REQUEST_HISTORY).await?;
+        Ok(transaction.commit_unrecorded().await?)
+    }
+}

@@ -1,0 +1,86 @@
+//! Step five: the certificate and its event are durable.
+
+use std::sync::Arc;
+
+use super::Signed;
+use super::planned::check_not_compromised;
+use crate::model::{CertificateId, CertificateRecord, Scope};
+use crate::pki::certificate::Certificate;
+use crate::service::approval::already_decided;
+use crate::service::{Authority, Error, Result, Service};
+use crate::store::NewCertificate;
+
+pub struct Issued {
+    record: CertificateRecord,
+    certificate: Certificate,
+    authority: Arc<Authority>,
+}
+
+impl Issued {
+    pub(super) async fn store(service: &Service, signed: Signed) -> Result<Self> {
+        let (planned, certificate) = signed.into_parts();
+        let (authorized, now) = (planned.authorized(), service.now());
+        let (terms, actor) = (authorized.terms(), authorized.actor());
+        let new = NewCertificate {
+            tenant_id: terms.tenant_id,
+            owner_id: authorized.owner_id(),
+            authority_id: terms.authority_id,
+            policy: terms.policy_id.map(|id| (id, terms.settings.name.as_str())),
+            channel: authorized.channel(),
+            certificate: &certificate,
+            now,
+        };
+
+        let mut transaction = service.store.write().await?;
+        // Again, because the key may have been revoked while this was being signed.
+        check_not_compromised(&mut transaction, authorized).await?;
+        authorized.spend(&mut transaction, now).await?;
+        let id = transaction.insert_certificate(new).await?;
+        let record = transaction.certificate(Scope::Server, id).await?;
+        let record = record.ok_or(Error::NotFound("certificate"))?;
+        let mut events = Vec::new();
+        if let Some(request) = authorized.approved_request() {
+            let kept_until = now + service.settings.approval.validity;
+            if !transaction.decide_request(request, Ok(id), kept_until).await? {
+                return Err(already_decided());
+            }
+            events.push(
+                service.event(actor, "request", "approved", &record.name).with("id", request),
+            );
+        }
+        let event = service
+            .event(actor, "certificate", "issued", &record.serial.to_string())
+            .with("id", id)
+            .with("name", &record.name)
+            .with("policy", &record.policy);
+        events.push(event);
+        transaction
+            .commit_all(events.into_iter().map(|event| authorized.file(event)).collect())
+            .await?;
+        Ok(Self { record, certificate, authority: planned.authority().clone() })
+    }
+
+    /// One that was issued earlier.
+    pub(in crate::service) async fn load(
+        service: &Service,
+        scope: Scope,
+        id: CertificateId,
+    ) -> Result<Self> {
+        let record = service.store.read().certificate(scope, id).await?;
+        let record = record.ok_or(Error::NotFound("certificate"))?;
+        let certificate = Certificate::from_der(record.der.clone()).map_err(Error::internal)?;
+        Ok(Self { authority: service.authority(record.authority_id).await?, record, certificate })
+    }
+
+    pub fn record(&self) -> &CertificateRecord {
+        &self.record
+    }
+
+    pub fn certificate(&self) -> &Certificate {
+        &self.certificate
+    }
+
+    pub fn authority(&self) -> &Authority {
+        &self.authority
+    }
+}

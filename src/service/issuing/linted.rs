@@ -1,0 +1,31 @@
+//! Step three: the exact bytes to be signed have passed our RFC 5280 checks.
+
+use super::Planned;
+use crate::pki::lint;
+use crate::service::{Error, Result};
+
+pub struct Linted {
+    planned: Planned,
+    der: Vec<u8>,
+}
+
+impl Linted {
+    pub fn new(planned: Planned) -> Result<Self> {
+        let der = planned.content().to_der();
+        match lint::findings(&der, planned.content().key.kind()).as_slice() {
+            [] => Ok(Self { planned, der }),
+            findings => Err(Error::invalid(format!(
+                "the certificate would break RFC 5280: {}",
+                findings.join("; ")
+            ))),
+        }
+    }
+
+    pub fn planned(&self) -> &Planned {
+        &self.planned
+    }
+
+    pub fn into_parts(self) -> (Planned, Vec<u8>) {
+        (self.planned, self.der)
+    }
+}

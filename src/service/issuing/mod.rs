@@ -1,0 +1,110 @@
+//! The one way to a certificate.
+//!
+//! ```text
+//! Actor + Csr -> Authorized -> Planned -> Linted -> Signed -> Issued
+//! ```
+//!
+//! Each step is a type that only its own file can construct, and only from the step before, so
+//! skipping one does not compile. Only `Issued` gives out bytes, and it exists only once the
+//! certificate and its event are durable.
+
+mod authorized;
+mod held;
+mod issued;
+mod linted;
+mod planned;
+mod signed;
+
+use authorized::Authorized;
+pub use issued::Issued;
+use linted::Linted;
+use planned::Planned;
+pub(super) use planned::status_extensions;
+use signed::Signed;
+
+use super::{Actor, Authority, Error, Result, Service};
+use crate::model::{Period, PolicySettings, RequestId, RequestRecord};
+use crate::pki::csr::Csr;
+use crate::pki::general_name::GeneralName;
+use crate::pki::tbs::ToBeSigned;
+use crate::policy::plan::Wish;
+
+#[derive(Clone, Debug)]
+pub struct Order {
+    pub csr: Csr,
+    /// Name, label or id. A device's policy is fixed by its credential.
+    pub policy: Option<String>,
+    pub validity: Option<Period>,
+}
+
+pub enum Outcome {
+    Issued(Box<Issued>),
+    Pending(RequestId),
+}
+
+/// What an order would yield.
+pub struct Preview {
+    pub content: ToBeSigned,
+    pub names: Vec<GeneralName>,
+    /// How that differs from the CSR.
+    pub notes: Vec<String>,
+    pub authority: String,
+    pub policy: String,
+    pub needs_approval: bool,
+}
+
+impl Service {
+    /// Issues, or holds the order for approval. A refusal is recorded.
+    pub async fn issue(&self, actor: &Actor, order: Order) -> Result<Outcome> {
+        let name = crate::model::display_name(order.csr.subject(), order.csr.alt_names());
+        let mut refusal = self.event(actor, "enrolment", "refused", &name);
+        let outcome = async {
+            let authorized = Authorized::for_order(self, actor, &order).await?;
+            refusal =
+                authorized.file(refusal.clone()).with("policy", &authorized.terms().settings.name);
+            let linted = Linted::new(Planned::new(self, authorized).await?)?;
+            if linted.planned().authorized().needs_approval() {
+                return held::hold(self, linted, &order).await;
+            }
+            Ok(Outcome::Issued(Box::new(self.sign_and_store(linted).await?)))
+        };
+        match outcome.await {
+            Err(error) => Err(self.refuse(refusal, error).await),
+            done => done,
+        }
+    }
+
+    /// Goes as far as the lint, and changes nothing.
+    pub async fn preview(&self, actor: &Actor, order: &Order) -> Result<Preview> {
+        let authorized = Authorized::for_order(self, actor, order).await?;
+        Ok(Linted::new(Planned::new(self, authorized).await?)?.planned().preview())
+    }
+
+    pub(super) async fn issue_approved(
+        &self,
+        approver: &Actor,
+        request: &RequestRecord,
+    ) -> Result<Issued> {
+        let authorized = Authorized::by_approval(self, approver, request).await?;
+        self.sign_and_store(Linted::new(Planned::new(self, authorized).await?)?).await
+    }
+
+    pub(super) async fn issue_own(
+        &self,
+        authority: &Authority,
+        settings: PolicySettings,
+        template: &str,
+        wish: Wish,
+    ) -> Result<Issued> {
+        let authorized = Authorized::for_ourselves(authority, settings, template, wish);
+        let planned = Planned::new(self, authorized).await;
+        let linted = planned.and_then(Linted::new).map_err(|error| {
+            Error::Unavailable(format!("cannot issue the server's own certificate: {error}"))
+        })?;
+        self.sign_and_store(linted).await
+    }
+
+    async fn sign_and_store(&self, linted: Linted) -> Result<Issued> {
+        Issued::store(self, Signed::new(linted).await?).await
+    }
+}

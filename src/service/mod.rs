@@ -1,0 +1,87 @@
+//! The use cases. Each checks its actor's permission, makes the change, and writes its event.
+
+mod accounts;
+mod actor;
+mod approval;
+mod authorities;
+mod certificates;
+mod crl;
+mod enrolment;
+mod error;
+mod events;
+mod housekeeping;
+mod issuing;
+mod login;
+mod names;
+mod ocsp;
+mod own_certificate;
+mod passwords;
+mod policies;
+mod revocation;
+mod setup;
+mod templates;
+mod throttle;
+mod tokens;
+mod users;
+
+use std::sync::Arc;
+
+pub use accounts::AccountOrder;
+pub use actor::{Actor, Origin};
+pub use authorities::Authority;
+pub use enrolment::Credentials;
+pub use error::{Error, Result};
+pub use issuing::{Issued, Order, Outcome, Preview};
+pub use login::csrf_token;
+pub use own_certificate::Identity;
+pub use setup::{Installation, move_aside};
+pub use templates::{TemplateOrder, TemplatePreview};
+pub use tokens::TokenOrder;
+pub use users::UserOrder;
+
+use crate::config::Settings;
+use crate::model::{Clock, Timestamp};
+use crate::pki::seal::SealingKey;
+use crate::store::Store;
+
+/// Cheap to clone; every clone is the same service.
+#[derive(Clone)]
+pub struct Service(Arc<Parts>);
+
+pub struct Parts {
+    pub settings: Settings,
+    clock: Clock,
+    store: Store,
+    master_key: SealingKey,
+    authorities: authorities::Registry,
+    passwords: passwords::Passwords,
+    crls: crl::Publisher,
+}
+
+impl std::ops::Deref for Service {
+    type Target = Parts;
+
+    fn deref(&self) -> &Parts {
+        &self.0
+    }
+}
+
+impl Service {
+    pub fn now(&self) -> Timestamp {
+        self.clock.now()
+    }
+
+    /// Whether requests can be served: the database answers.
+    pub async fn check_ready(&self) -> Result<()> {
+        Ok(self.store.read().ping().await?)
+    }
+
+    pub async fn close(&self) {
+        self.store.close().await;
+    }
+}
+
+/// Runs work that would stall the async runtime, such as generating a key.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(Error::internal)
+}

@@ -1,0 +1,69 @@
+//! Answering OCSP, from the database as it is at that moment.
+
+use super::{Error, Result, Service};
+use crate::model::Timestamp;
+use crate::pki::ocsp::{self, Failure, Request, ResponseContent, Status};
+use crate::policy::plan::BACKDATE;
+
+pub struct OcspAnswer {
+    pub der: Vec<u8>,
+    /// thisUpdate and nextUpdate, if the answer is the same for everyone who asks.
+    pub reusable: Option<(Timestamp, Timestamp)>,
+}
+
+impl Service {
+    /// Every outcome is an OCSP response, as clients expect.
+    pub async fn answer_ocsp(&self, request: &[u8]) -> OcspAnswer {
+        let failure = match Request::parse(request) {
+            Ok(request) => match self.sign_answer(&request).await {
+                Ok(Some(answer)) => return answer,
+                Ok(None) => Failure::Unauthorized,
+                Err(error) => {
+                    tracing::error!("cannot answer OCSP: {error}");
+                    let passing = matches!(error, Error::Unavailable(_));
+                    if passing { Failure::TryLater } else { Failure::InternalError }
+                }
+            },
+            Err(_) => Failure::MalformedRequest,
+        };
+        OcspAnswer { der: failure.to_der(), reusable: None }
+    }
+
+    /// A response has one signer: the first of our authorities that the request names. It can
+    /// speak only for its own certificates, so any other is `unknown`.
+    async fn sign_answer(&self, request: &Request) -> Result<Option<OcspAnswer>> {
+        let issuer_of =
+            |question: &ocsp::Question| self.authorities.by_hashes(question.issuer.as_ref()?);
+        let Some(authority) =
+            request.questions.iter().filter_map(issuer_of).find(|it| it.has_key())
+        else {
+            return Ok(None);
+        };
+        let mut answers = Vec::with_capacity(request.questions.len());
+        for question in &request.questions {
+            let is_ours = issuer_of(question).is_some_and(|issuer| issuer.id == authority.id);
+            let standing = match question.serial.as_ref().filter(|_| is_ours) {
+                Some(serial) => self.store.read().standing(Some(authority.id), serial).await?,
+                None => None,
+            };
+            let status = standing.map(|it| it.revocation.map_or(Status::Good, Status::Revoked));
+            answers.push((question, status.unwrap_or(Status::Unknown)));
+        }
+        let now = self.now();
+        let content = ResponseContent {
+            responder: authority.certificate(),
+            produced_at: now,
+            this_update: now - BACKDATE,
+            next_update: now + self.settings.status.ocsp_validity,
+            answers: &answers,
+            nonce: request.nonce.as_ref(),
+        };
+        let basic = authority.signer()?.sign(content.to_der()).await?;
+        let definite = answers.iter().all(|(_, status)| *status != Status::Unknown);
+        let reusable = definite && request.nonce.is_none();
+        Ok(Some(OcspAnswer {
+            der: ocsp::successful(&basic, authority.certificate())?,
+            reusable: reusable.then_some((content.this_update, content.next_update)),
+        }))
+    }
+}

@@ -1,0 +1,126 @@
+//! The certificates that the server issues to itself, and renews.
+
+use secrecy::{ExposeSecret, SecretSlice};
+
+use super::{Authority, Error, Result, Service, blocking};
+use crate::config::Mode;
+use crate::model::{Period, PolicySettings, Timestamp};
+use crate::pki::certificate::Certificate;
+use crate::pki::der::{self, Element};
+use crate::pki::extension::Extensions;
+use crate::pki::general_name::GeneralName;
+use crate::pki::key::{Curve, KeyKind};
+use crate::pki::name::{Attribute, Name};
+use crate::pki::oid;
+use crate::pki::private_key::PrivateKey;
+use crate::policy::plan::Wish;
+
+/// A key, its certificate, and the chain above that.
+#[derive(Clone, Debug)]
+pub struct Identity {
+    pub key: PrivateKey,
+    pub certificate: Certificate,
+    pub chain: Vec<Certificate>,
+}
+
+/// What one of the server's own certificates must be like.
+pub(super) struct Need<'a> {
+    /// Names the stored key. Whatever should force a new certificate when it changes is in here.
+    pub purpose: String,
+    pub authority: &'a Authority,
+    pub key: KeyKind,
+    pub subject: Name,
+    pub names: Vec<GeneralName>,
+    pub template: &'static str,
+    pub validity: Period,
+}
+
+impl Service {
+    /// The identity for the TLS ports: `current` while that is good, else a stored or a new one.
+    pub async fn tls_identity(&self, current: Option<&Identity>) -> Result<Identity> {
+        let (network, authority) = (&self.settings.network, self.usual_authority()?);
+        let names = network.hosts();
+        let hosts: Vec<_> = names.iter().map(GeneralName::value).collect();
+        let common_name = Attribute::new(oid::COMMON_NAME, &hosts[0]);
+        let need = Need {
+            purpose: format!("tls {} {} {}", authority.name, network.status_url(), hosts.join(" ")),
+            authority: &authority,
+            key: match self.settings.ca.mode {
+                Mode::Ec => KeyKind::Ec(Curve::P256),
+                Mode::Rsa => KeyKind::Rsa(2048),
+            },
+            subject: Name::from_attributes(common_name.check().is_ok().then_some(common_name)),
+            names,
+            template: "[ v3_ext ]\nextendedKeyUsage = serverAuth",
+            validity: Period::days(90),
+        };
+        self.own_identity(need, current).await
+    }
+
+    pub(super) async fn own_identity(
+        &self,
+        need: Need<'_>,
+        current: Option<&Identity>,
+    ) -> Result<Identity> {
+        if let Some(current) = current
+            && self.is_fresh(&current.certificate, need.authority).await?
+        {
+            return Ok(current.clone());
+        }
+        if let Some(stored) = self.stored_identity(&need.purpose, need.authority).await?
+            && self.is_fresh(&stored.certificate, need.authority).await?
+        {
+            return Ok(stored);
+        }
+        self.renew_identity(need).await
+    }
+
+    /// Unrevoked, and before the last third of its life, unless renewing could gain nothing.
+    async fn is_fresh(&self, certificate: &Certificate, authority: &Authority) -> Result<bool> {
+        let standing = self.store.read().standing(Some(authority.id), &certificate.serial).await?;
+        let lifetime = certificate.not_after - certificate.not_before;
+        let renew_at: Timestamp = certificate.not_after - Period(lifetime.0 / 3);
+        let as_long_as_possible =
+            authority.chain.iter().any(|it| it.not_after <= certificate.not_after);
+        Ok(standing.is_some_and(|standing| standing.revocation.is_none())
+            && (self.now() < renew_at || as_long_as_possible))
+    }
+
+    pub(super) async fn stored_identity(
+        &self,
+        purpose: &str,
+        authority: &Authority,
+    ) -> Result<Option<Identity>> {
+        let Some(sealed) = self.store.read().secret(purpose).await? else { return Ok(None) };
+        let opened = self.master_key.open(&format!("secret:{purpose}"), &sealed);
+        let opened = opened
+            .ok_or_else(|| Error::internal(format!("the key for {purpose} does not open")))?;
+        let mut fields =
+            Element::parse(opened.expose_secret(), "identity")?.sequence("identity")?;
+        Ok(Some(Identity {
+            key: PrivateKey::from_der(&fields.any("key")?.raw.to_vec().into())?,
+            certificate: Certificate::from_der(fields.any("certificate")?.raw.to_vec())?,
+            chain: authority.chain.clone(),
+        }))
+    }
+
+    async fn renew_identity(&self, need: Need<'_>) -> Result<Identity> {
+        let Need { purpose, authority, key, subject, names, template, validity } = need;
+        let key = blocking(move || PrivateKey::generate(key)).await??;
+        let public = key.public().clone();
+        let wish =
+            Wish { subject, names, extensions: Extensions::default(), key: public, validity: None };
+        let settings =
+            PolicySettings { name: "(system)".into(), validity, ..PolicySettings::default() };
+        let issued = self.issue_own(authority, settings, template, wish).await?;
+        let certificate = issued.certificate().clone();
+
+        let both =
+            SecretSlice::from(der::sequence(&[key.to_pkcs8()?.expose_secret(), &certificate.der]));
+        let sealed = self.master_key.seal(&format!("secret:{purpose}"), both.expose_secret())?;
+        let mut transaction = self.store.write().await?;
+        transaction.put_secret(&purpose, &sealed).await?;
+        transaction.commit_unrecorded().await?;
+        Ok(Identity { key, certificate, chain: authority.chain.clone() })
+    }
+}

@@ -1,0 +1,149 @@
+//! Filling an empty database.
+
+use std::path::Path;
+
+use secrecy::SecretString;
+
+use super::hierarchy::ROOT;
+use crate::config::{Hierarchy, Mode};
+use crate::model::{DEFAULT_TENANT, Role, Scope, UserStatus};
+use crate::pki::certificate::Certificate;
+use crate::service::policies::add_built_ins;
+use crate::service::users::one_time_password;
+use crate::service::{Actor, Error, Result, Service};
+use crate::store::{NewUser, files};
+
+const ADMIN: &str = "admin";
+const WELCOMED: &str = "the admin's password was shown";
+
+/// What the operator must be told after a start.
+pub struct Installation {
+    pub is_new: bool,
+    pub root_fingerprint: String,
+    /// Call [`Service::password_was_shown`] once this is on the screen.
+    pub one_time_password: Option<SecretString>,
+}
+
+impl Service {
+    /// Creates whatever is still missing. `hierarchy` is read only if there is none yet.
+    pub async fn install(
+        &self,
+        hierarchy: impl FnOnce() -> Result<Hierarchy>,
+        admin_password: Option<SecretString>,
+    ) -> Result<Installation> {
+        let is_new = !self.is_installed().await?;
+        let mut one_time_password = None;
+        if is_new {
+            one_time_password = self.create_everything(&hierarchy()?, admin_password).await?;
+        } else if self.admin_is_stranded().await? {
+            one_time_password = Some(self.reset_password(&Actor::system(), ADMIN).await?);
+        }
+        self.load_authorities().await?;
+        let mode = self.settings.ca.mode;
+        self.usual_authority().map_err(|_| {
+            Error::Conflict(format!(
+                "[CA] mode is {mode}, but this installation has no {mode} sub-CA"
+            ))
+        })?;
+        self.export_certificates()?;
+        self.refresh_crls().await?;
+        let root_fingerprint = self.public_authority(ROOT)?.certificate().fingerprint();
+        Ok(Installation { is_new, root_fingerprint, one_time_password })
+    }
+
+    pub async fn password_was_shown(&self) -> Result<()> {
+        let mut transaction = self.store.write().await?;
+        transaction.reach(WELCOMED).await?;
+        Ok(transaction.commit_unrecorded().await?)
+    }
+
+    /// Whether an earlier start died between making the one-time password and showing it.
+    async fn admin_is_stranded(&self) -> Result<bool> {
+        let mut db = self.store.read();
+        let admin = db.user_named(Scope::Server, ADMIN).await?;
+        Ok(admin.is_some_and(|admin| admin.must_change_password)
+            && !db.has_reached(WELCOMED).await?)
+    }
+
+    /// One transaction, so that there is either a whole installation or none.
+    async fn create_everything(
+        &self,
+        hierarchy: &Hierarchy,
+        chosen_password: Option<SecretString>,
+    ) -> Result<Option<SecretString>> {
+        let one_time = chosen_password.is_none();
+        let password = chosen_password.unwrap_or_else(one_time_password);
+        let password_hash = self.passwords.hash(&password).await.map_err(|error| {
+            Error::invalid(format!("CHANCERY_ADMIN_PASSWORD cannot be used: {error}"))
+        })?;
+        let (root, sub_cas) = self.draft_hierarchy(hierarchy).await?;
+        let (actor, now) = (Actor::system(), self.now());
+
+        let mut transaction = self.store.write().await?;
+        if transaction.tenant_named(Scope::Server, DEFAULT_TENANT).await?.is_some() {
+            // Another node was quicker.
+            return Ok(None);
+        }
+        let tenant = transaction.insert_tenant(DEFAULT_TENANT, now).await?;
+        let mut events =
+            vec![self.event(&actor, "tenant", "created", &tenant.name).concerning(tenant.id, None)];
+        let (root_id, event) =
+            self.store_authority(&mut transaction, &actor, &root, tenant.id, None).await?;
+        events.push(event);
+        let mut stored = Vec::new();
+        for draft in &sub_cas {
+            let (id, event) = self
+                .store_authority(&mut transaction, &actor, draft, tenant.id, Some(root_id))
+                .await?;
+            stored.push((id, draft.name.as_str()));
+            events.push(event);
+        }
+        let find = |mode: Mode| stored.iter().copied().find(|(_, name)| *name == mode.authority());
+        let usual = find(self.settings.ca.mode).ok_or(Error::NotFound("authority"))?;
+        add_built_ins(&mut transaction, &tenant, usual, find(Mode::Rsa).unwrap_or(usual)).await?;
+
+        let admin = NewUser {
+            tenant_id: tenant.id,
+            username: ADMIN,
+            role: Role::Admin,
+            status: UserStatus::Active,
+            password_hash: &password_hash,
+            must_change_password: one_time,
+            now,
+        };
+        let admin = transaction.insert_user(admin).await?;
+        events
+            .push(self.event(&actor, "user", "created", ADMIN).concerning(tenant.id, Some(admin)));
+        if !one_time {
+            transaction.reach(WELCOMED).await?;
+        }
+        transaction.commit_all(events).await?;
+        Ok(one_time.then_some(password))
+    }
+
+    /// Writes certificates and chains to the `[CA]` paths. Keys stay sealed in the database.
+    fn export_certificates(&self) -> Result<()> {
+        let (ca, root) = (&self.settings.ca, self.public_authority(ROOT)?);
+        export(&ca.root_certificate, &root.chain)?;
+        for (mode, paths) in ca.sub_cas() {
+            if let Ok(authority) = self.public_authority(mode.authority()) {
+                export(&paths.certificate, &authority.chain[..1])?;
+                export(&paths.chain, &authority.chain)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Never overwrites: what is there may be somebody's only copy.
+fn export(path: &Path, certificates: &[Certificate]) -> Result<()> {
+    let Some(existing) = files::read(path)? else {
+        let pem: String = certificates.iter().map(Certificate::to_pem).collect();
+        return Ok(files::publish(path, pem.as_bytes())?);
+    };
+    let existing = Certificate::read_all(&existing).unwrap_or_default();
+    if existing.iter().all(|it| it.der != certificates[0].der) {
+        tracing::warn!("{} is not this installation's CA, and is not used", path.display());
+    }
+    Ok(())
+}

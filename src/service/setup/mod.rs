@@ -1,0 +1,108 @@
+//! Opening an installation, and creating one.
+//!
+//! Each step either happened or did not, and is skipped once it has, so a start that was
+//! interrupted anywhere is finished by the next.
+
+mod adopt;
+mod first_start;
+mod hierarchy;
+mod master_key;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+pub use first_start::Installation;
+
+use super::passwords::Passwords;
+use super::{Error, Parts, Result, Service};
+use crate::config::Settings;
+use crate::model::{Clock, DEFAULT_TENANT, Scope, Timestamp};
+use crate::store::{Chain, Location, Store, files};
+
+impl Service {
+    /// Opens the database, creating and migrating it as needed, and unlocks it.
+    pub async fn open(settings: Settings, clock: Clock) -> Result<Self> {
+        let store = Store::open(location(&settings)).await?;
+        let (master_key, chain_key) =
+            master_key::unlock(&store, &settings.paths.master_key).await?;
+        store.keep_chain(Chain::new(chain_key, settings.paths.audit_head()));
+        let service = Self(Arc::new(Parts {
+            settings,
+            clock,
+            store,
+            master_key,
+            authorities: Default::default(),
+            passwords: Passwords::new(),
+            crls: Default::default(),
+        }));
+        service.load_authorities().await?;
+        Ok(service)
+    }
+
+    /// As `open`, but a mistaken working directory leaves no new installation behind.
+    pub async fn open_existing(settings: Settings, clock: Clock) -> Result<Self> {
+        let advice = "start the server or run `chancery init` first, or name the right --config";
+        if let Location::Sqlite(path) = location(&settings)
+            && !path.exists()
+        {
+            return Err(Error::Conflict(format!(
+                "there is no database at {}; {advice}",
+                path.display()
+            )));
+        }
+        let service = Self::open(settings, clock).await?;
+        if !service.is_installed().await? {
+            return Err(Error::Conflict(format!("the database is empty; {advice}")));
+        }
+        Ok(service)
+    }
+
+    async fn is_installed(&self) -> Result<bool> {
+        Ok(self.store.read().tenant_named(Scope::Server, DEFAULT_TENANT).await?.is_some())
+    }
+}
+
+/// Moves an installation's files into a new folder, and returns that. `None` if there were none.
+pub fn move_aside(
+    settings: &Settings,
+    root_key: Option<PathBuf>,
+    now: Timestamp,
+) -> Result<Option<PathBuf>> {
+    let Location::Sqlite(database) = location(settings) else {
+        return Err(Error::Conflict(
+            "--force cannot move a PostgreSQL database; name an empty one".into(),
+        ));
+    };
+    let (paths, ca) = (&settings.paths, &settings.ca);
+    let mut old = ["", "-wal", "-shm"].map(|suffix| files::with_suffix(&database, suffix)).to_vec();
+    old.extend([paths.master_key.clone(), paths.audit_head(), paths.crl.clone()]);
+    old.extend([ca.root_certificate.clone(), adopt::root_key_path(settings, root_key)]);
+    for (_, sub_ca) in ca.sub_cas() {
+        old.extend([&sub_ca.key, &sub_ca.certificate, &sub_ca.chain].map(PathBuf::clone));
+    }
+    old.retain(|path| path.exists());
+
+    let stamp = now.to_string().replace([':', '-'], "");
+    let folder = unused(paths.data_dir.join(format!("replaced-{stamp}")));
+    for path in &old {
+        // Two settings may name one file.
+        if path.exists() {
+            files::relocate(path, &unused(folder.join(path.file_name().unwrap_or_default())))?;
+        }
+    }
+    Ok((!old.is_empty()).then_some(folder))
+}
+
+fn unused(mut path: PathBuf) -> PathBuf {
+    while path.exists() {
+        path = files::with_suffix(&path, "_");
+    }
+    path
+}
+
+fn location(settings: &Settings) -> Location {
+    match &settings.paths.database_url {
+        Some(url) => Location::Postgres(url.clone()),
+        None => Location::Sqlite(settings.paths.database.clone()),
+    }
+}

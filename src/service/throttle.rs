@@ -1,0 +1,77 @@
+//! Counts failed attempts, and turns away whoever has made too many.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+
+use parking_lot::Mutex;
+
+use super::{Error, Result};
+use crate::model::{Period, Timestamp};
+
+const WINDOW: Period = Period::minutes(5);
+const MAX_COUNTERS: usize = 100_000;
+
+#[derive(Default)]
+pub struct Throttle(Mutex<HashMap<Key, Counter>>);
+
+/// Who tries which name.
+#[derive(Clone)]
+pub struct Attempt {
+    /// Includes the kind of credential, so that an account's failures do not count against a user.
+    pub name: String,
+    pub address: Option<IpAddr>,
+}
+
+type Key = (Option<String>, Option<IpAddr>);
+
+struct Counter {
+    failures: u32,
+    ends: Timestamp,
+}
+
+impl Attempt {
+    /// The pair has the lowest limit, so that one guesser locks out only themselves.
+    fn limits(&self) -> [(Key, u32); 3] {
+        // One IPv6 subscriber holds a whole /64.
+        let address = self.address.map(|address| match address {
+            IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
+            v4 => v4,
+        });
+        let name = Some(self.name.clone());
+        [((name.clone(), address), 10), ((name, None), 100), ((None, address), 200)]
+    }
+}
+
+impl Throttle {
+    pub fn check(&self, attempt: &Attempt, now: Timestamp) -> Result<()> {
+        let counters = self.0.lock();
+        let exceeded = attempt.limits().into_iter().filter_map(|(key, limit)| {
+            counters.get(&key).filter(|it| it.ends > now && it.failures >= limit).map(|it| it.ends)
+        });
+        exceeded.max().map_or(Ok(()), |ends| {
+            Err(Error::Busy {
+                problem: "there were too many failed attempts",
+                retry_after: ends - now,
+            })
+        })
+    }
+
+    pub fn fail(&self, attempt: &Attempt, now: Timestamp) {
+        let mut counters = self.0.lock();
+        if counters.len() >= MAX_COUNTERS {
+            counters.retain(|_, counter| counter.ends > now && counter.failures > 1);
+        }
+        for (key, _) in attempt.limits() {
+            let fresh = || Counter { failures: 0, ends: now + WINDOW };
+            let counter = counters.entry(key).or_insert_with(fresh);
+            if counter.ends <= now {
+                *counter = fresh();
+            }
+            counter.failures += 1;
+        }
+    }
+
+    pub fn forget_old(&self, now: Timestamp) {
+        self.0.lock().retain(|_, counter| counter.ends > now);
+    }
+}

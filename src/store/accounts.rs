@@ -1,0 +1,105 @@
+//! Enrollment accounts.
+
+use ipnet::IpNet;
+
+use super::query::{Query, sql};
+use super::value::{Row, json};
+use super::{Db, Result, Transaction};
+use crate::model::*;
+
+pub struct NewAccount<'a> {
+    pub policy: &'a Policy,
+    pub owner_id: UserId,
+    pub name: &'a str,
+    pub protocol: AccountProtocol,
+    pub password_hash: &'a str,
+    pub allowed_networks: &'a [IpNet],
+    pub expires_at: Option<Timestamp>,
+    pub max_uses: Option<i64>,
+    pub now: Timestamp,
+}
+
+fn accounts(scope: Scope) -> Query {
+    sql("SELECT t.*, policies.label AS policy, users.username AS owner
+         FROM enrollment_accounts t JOIN policies ON policies.id = t.policy_id
+         JOIN users ON users.id = t.owner_id WHERE TRUE")
+    .within(scope)
+}
+
+impl Db {
+    pub async fn account(
+        &mut self,
+        scope: Scope,
+        id: AccountId,
+    ) -> Result<Option<EnrollmentAccount>> {
+        accounts(scope).push("AND t.id = ?").bind(id).first(self, account).await
+    }
+
+    /// The account and its password's hash.
+    pub async fn account_named(
+        &mut self,
+        tenant: TenantId,
+        name: &str,
+    ) -> Result<Option<(EnrollmentAccount, String)>> {
+        let query = accounts(Scope::Tenant(tenant)).push("AND t.name = ?").bind(name);
+        query.first(self, |row| Ok((account(row)?, row.get("password_hash")?))).await
+    }
+
+    pub async fn accounts(
+        &mut self,
+        scope: Scope,
+        paging: &Paging,
+    ) -> Result<Page<EnrollmentAccount>> {
+        accounts(scope).page(self, paging, account).await
+    }
+}
+
+impl Transaction {
+    pub async fn insert_account(&mut self, new: NewAccount<'_>) -> Result<AccountId> {
+        sql("INSERT INTO enrollment_accounts (tenant_id, owner_id, policy_id, name, protocol,
+                 password_hash, allowed_networks, expires_at, max_uses, created_at)
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")
+        .bind(new.policy.tenant_id)
+        .bind(new.owner_id)
+        .bind(new.policy.id)
+        .bind(new.name)
+        .bind(new.protocol)
+        .bind(new.password_hash)
+        .bind(json(&new.allowed_networks))
+        .bind(new.expires_at)
+        .bind(new.max_uses)
+        .bind(new.now)
+        .insert(self)
+        .await
+    }
+
+    /// Counts one use. False if none is left, or the account is gone.
+    pub async fn spend_account(&mut self, id: AccountId, now: Timestamp) -> Result<bool> {
+        let query = sql("UPDATE enrollment_accounts SET uses = uses + 1, last_used_at = ?
+                         WHERE id = ? AND (max_uses IS NULL OR uses < max_uses)");
+        query.bind(now).bind(id).changes(self).await
+    }
+
+    pub async fn delete_account(&mut self, id: AccountId) -> Result<()> {
+        sql("DELETE FROM enrollment_accounts WHERE id = ?").bind(id).run(self).await.map(drop)
+    }
+}
+
+fn account(row: &Row) -> Result<EnrollmentAccount> {
+    Ok(EnrollmentAccount {
+        id: row.get("id")?,
+        name: row.get("name")?,
+        protocol: row.get("protocol")?,
+        policy: row.get("policy")?,
+        policy_id: row.get("policy_id")?,
+        owner: row.get("owner")?,
+        owner_id: row.get("owner_id")?,
+        tenant_id: row.get("tenant_id")?,
+        allowed_networks: row.json("allowed_networks")?,
+        expires_at: row.optional("expires_at")?,
+        max_uses: row.optional("max_uses")?,
+        uses: row.get("uses")?,
+        created_at: row.get("created_at")?,
+        last_used_at: row.optional("last_used_at")?,
+    })
+}

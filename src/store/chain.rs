@@ -1,0 +1,129 @@
+//! The keyed hash chain over the events, and its head outside the database.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+use secrecy::{ExposeSecret, SecretSlice};
+use sqlx::AnyConnection;
+
+use super::query::sql;
+use super::value::{Row, json};
+use super::{Result, failed, files};
+use crate::model::Event;
+use crate::pki::digest::{self, Digest};
+
+/// Keeps the number of parameters, and of distinct statements to prepare, small.
+const ROWS_PER_INSERT: usize = 32;
+
+pub struct Chain {
+    key: SecretSlice<u8>,
+    head_file: PathBuf,
+}
+
+/// An event's place and mac. The default stands before the first event.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Link {
+    pub id: i64,
+    pub mac: Vec<u8>,
+}
+
+impl Chain {
+    pub fn new(key: SecretSlice<u8>, head_file: PathBuf) -> Self {
+        Self { key, head_file }
+    }
+
+    /// The link that an event forms after `previous`. A JSON array keeps its fields apart.
+    pub fn link(&self, previous: &Link, id: i64, event: &Event, details: &str) -> Result<Link> {
+        let Event {
+            at, tenant_id, owner_id, actor, channel, address, resource, action, name, ..
+        } = event;
+        let fields =
+            (id, at.0, tenant_id, owner_id, actor, channel, address, resource, action, name);
+        let covered = [&previous.mac, json(&(fields, details)).as_bytes()].concat();
+        Ok(Link { id, mac: self.mac(&covered)? })
+    }
+
+    /// The head as last recorded. `None` if the file is missing, or was not written with this key.
+    pub fn recorded_head(&self) -> Option<Link> {
+        let file = File::open(&self.head_file).ok()?;
+        file.lock_shared().ok()?;
+        self.read_head(&file)
+    }
+
+    pub(super) async fn append(
+        &self,
+        connection: &mut AnyConnection,
+        events: &[Event],
+    ) -> Result<Link> {
+        let last = sql("SELECT id, mac FROM events ORDER BY id DESC LIMIT 1").finish();
+        let mut head = match last.fetch_optional(&mut *connection).await?.map(Row) {
+            Some(row) => Link { id: row.get("id")?, mac: row.get("mac")? },
+            None => Link::default(),
+        };
+        // If the tail was cut off, carry on from where it ended, so that the gap stays visible.
+        if let Some(recorded) = self.recorded_head().filter(|recorded| recorded.id >= head.id) {
+            head = recorded;
+        }
+        for events in events.chunks(ROWS_PER_INSERT) {
+            let mut insert =
+                sql("INSERT INTO events (id, at, tenant_id, owner_id, actor, channel, address,
+                                     resource, action, name, details, mac) VALUES");
+            for (index, event) in events.iter().enumerate() {
+                let details = event.details.to_string();
+                head = self.link(&head, head.id + 1, event, &details)?;
+                insert = insert
+                    .push(if index == 0 { "" } else { "," })
+                    .push("(?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")
+                    .bind(head.id)
+                    .bind(event.at)
+                    .bind(event.tenant_id)
+                    .bind(event.owner_id)
+                    .bind(&event.actor)
+                    .bind(&event.channel)
+                    .bind(&event.address)
+                    .bind(&event.resource)
+                    .bind(&event.action)
+                    .bind(&event.name)
+                    .bind(details)
+                    .bind(&head.mac[..]);
+            }
+            insert.finish().execute(&mut *connection).await?;
+        }
+        Ok(head)
+    }
+
+    /// Written after the commit and not synced: the file may lag the database, but never lead it.
+    pub(super) fn record_head(&self, head: &Link) {
+        let write = || -> io::Result<()> {
+            let file = files::open_private(&self.head_file)?;
+            file.lock()?;
+            if self.read_head(&file).is_none_or(|recorded| recorded.id < head.id) {
+                file.write_all_at(self.head_line(head).map_err(io::Error::other)?.as_bytes(), 0)?;
+            }
+            Ok(())
+        };
+        if let Err(error) = write() {
+            tracing::error!("cannot write {}: {error}", self.head_file.display());
+        }
+    }
+
+    fn read_head(&self, mut file: &File) -> Option<Link> {
+        let mut text = String::new();
+        file.read_to_string(&mut text).ok()?;
+        let mut words = text.split(' ');
+        let head = Link { id: words.next()?.parse().ok()?, mac: hex::decode(words.next()?).ok()? };
+        text.starts_with(&self.head_line(&head).ok()?).then_some(head)
+    }
+
+    /// Of fixed length, and with a mac of its own, so that an older head cannot be forged.
+    fn head_line(&self, head: &Link) -> Result<String> {
+        let stated = format!("{:020} {}", head.id, hex::encode(&head.mac));
+        Ok(format!("{stated} {}\n", hex::encode(self.mac(format!("head {stated}").as_bytes())?)))
+    }
+
+    fn mac(&self, data: &[u8]) -> Result<Vec<u8>> {
+        digest::hmac(Digest::Sha256, self.key.expose_secret(), data).map_err(failed)
+    }
+}

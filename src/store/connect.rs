@@ -1,0 +1,85 @@
+//! Opening connections, and the statements that differ between the two databases.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+use secrecy::{ExposeSecret, SecretString};
+use sqlx::any::{AnyConnectOptions, AnyPoolOptions};
+use sqlx::{AnyConnection, AnyPool, ConnectOptions};
+
+use super::{Result, failed, files};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Debug)]
+pub enum Location {
+    Sqlite(PathBuf),
+    Postgres(SecretString),
+}
+
+impl Location {
+    /// Creates the SQLite file readable by its owner alone. SQLite gives its log the same mode.
+    pub(super) fn prepare(&self) -> Result<()> {
+        sqlx::any::install_default_drivers();
+        match self {
+            Self::Sqlite(path) if !path.exists() => {
+                files::create_private(path, b"").map_err(failed)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) async fn connect(&self) -> Result<AnyConnection> {
+        let connected = tokio::time::timeout(CONNECT_TIMEOUT, self.options()?.connect()).await;
+        let mut connection = connected.map_err(|_| failed("connecting timed out"))??;
+        sqlx::raw_sql(self.session_settings()).execute(&mut connection).await?;
+        Ok(connection)
+    }
+
+    pub(super) fn pool(&self) -> Result<AnyPool> {
+        let settings = self.session_settings();
+        let is_remote = matches!(self, Self::Postgres(_));
+        Ok(AnyPoolOptions::new()
+            .max_connections(if is_remote { 8 } else { 4 })
+            .test_before_acquire(is_remote)
+            .acquire_timeout(CONNECT_TIMEOUT)
+            .after_connect(move |connection, _| {
+                Box::pin(async move { sqlx::raw_sql(settings).execute(connection).await.map(drop) })
+            })
+            .connect_lazy_with(self.options()?))
+    }
+
+    /// Both forms admit one writing transaction at a time, across processes. So what a writer has
+    /// read stays true until it commits, on either database, and the event chain has one order.
+    pub(super) fn begin(&self) -> &'static str {
+        match self {
+            Self::Sqlite(_) => "BEGIN IMMEDIATE",
+            Self::Postgres(_) => "BEGIN; SELECT 1 FROM pg_advisory_xact_lock(7163371414826087033)",
+        }
+    }
+
+    fn session_settings(&self) -> &'static str {
+        match self {
+            Self::Sqlite(_) => {
+                "PRAGMA busy_timeout = 10000; PRAGMA journal_mode = WAL; \
+                 PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON"
+            }
+            Self::Postgres(_) => {
+                "SET synchronous_commit = on; SET client_min_messages = warning; \
+                 SET default_transaction_isolation = 'read committed'"
+            }
+        }
+    }
+
+    fn options(&self) -> Result<AnyConnectOptions> {
+        let options: AnyConnectOptions = match self {
+            Self::Sqlite(path) => {
+                let path = percent_encode(path.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC);
+                format!("sqlite:{path}").parse()?
+            }
+            Self::Postgres(url) => url.expose_secret().parse()?,
+        };
+        Ok(options.disable_statement_logging())
+    }
+}

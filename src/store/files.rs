@@ -1,0 +1,87 @@
+//! Files that are either whole or absent, whenever the process dies. Errors name their path.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use crate::pki::random;
+
+/// `None` if there is no such file.
+pub fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
+    match fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        read => read.map(Some).map_err(naming("read", path)),
+    }
+}
+
+/// Creates a file that only its owner can read. One that appeared meanwhile is left as it is.
+pub fn create_private(path: &Path, content: &[u8]) -> io::Result<()> {
+    put(path, content, 0o600, |draft| match fs::hard_link(draft, path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+        // Some file systems have no hard links.
+        Err(_) if !path.exists() => fs::rename(draft, path),
+        linked => linked,
+    })
+}
+
+/// Creates or replaces a file that anyone may read.
+pub fn publish(path: &Path, content: &[u8]) -> io::Result<()> {
+    put(path, content, 0o644, |draft| fs::rename(draft, path))
+}
+
+/// Opens a private file for reading and writing, creating it if need be.
+pub fn open_private(path: &Path) -> io::Result<File> {
+    let mut options = OpenOptions::new();
+    options.read(true).write(true).create(true).mode(0o600);
+    let opened = options.open(path).or_else(|_| {
+        fs::create_dir_all(folder(path))?;
+        options.open(path)
+    });
+    opened.map_err(naming("open", path))
+}
+
+/// Moves a file, across file systems if need be.
+pub fn relocate(from: &Path, to: &Path) -> io::Result<()> {
+    let moved = fs::create_dir_all(folder(to)).and_then(|()| fs::rename(from, to)).or_else(|_| {
+        fs::copy(from, to)?;
+        File::open(to)?.sync_all()?;
+        fs::remove_file(from)
+    });
+    moved.map_err(naming("move", from))
+}
+
+pub fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
+}
+
+fn put(
+    path: &Path,
+    content: &[u8],
+    mode: u32,
+    place: impl FnOnce(&Path) -> io::Result<()>,
+) -> io::Result<()> {
+    let draft = with_suffix(path, &format!(".{}.tmp", random::text(8)));
+    let write = || {
+        fs::create_dir_all(folder(path))?;
+        let mut file = OpenOptions::new().write(true).create_new(true).mode(mode).open(&draft)?;
+        file.write_all(content)?;
+        file.sync_all()?;
+        place(&draft)?;
+        File::open(folder(path))?.sync_all()
+    };
+    let written = write();
+    let _ = fs::remove_file(&draft);
+    written.map_err(naming("write", path))
+}
+
+fn folder(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+fn naming(verb: &str, path: &Path) -> impl FnOnce(io::Error) -> io::Error {
+    let context = format!("cannot {verb} {}", path.display());
+    move |error| io::Error::new(error.kind(), format!("{context}: {error}"))
+}

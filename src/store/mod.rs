@@ -1,0 +1,105 @@
+//! All SQL, written once for SQLite and PostgreSQL, and the few files beside the database.
+//!
+//! Reads are methods of [`Db`]. Writes are methods of [`Transaction`], which also reads.
+
+mod accounts;
+mod authorities;
+mod certificates;
+mod chain;
+mod connect;
+mod events;
+pub mod files;
+mod migrations;
+mod policies;
+mod query;
+mod requests;
+mod secrets;
+mod sessions;
+mod templates;
+mod tenants;
+#[cfg(test)]
+pub mod testing;
+#[cfg(test)]
+mod tests;
+mod tokens;
+mod transaction;
+mod users;
+mod value;
+
+use std::sync::Arc;
+
+pub use accounts::NewAccount;
+pub use authorities::NewCrl;
+pub use certificates::NewCertificate;
+pub use chain::Chain;
+pub use connect::Location;
+pub use policies::PolicyLinks;
+pub use query::Db;
+pub use requests::NewRequest;
+use sqlx::AnyPool;
+pub use transaction::Transaction;
+use transaction::Writer;
+pub use users::NewUser;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error("that name is already taken")]
+    Duplicate,
+    #[error("other things still depend on it")]
+    InUse,
+    #[error("the cursor is not one that this list gave out")]
+    BadCursor,
+    #[error("the database failed: {0}")]
+    Failed(String),
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone)]
+pub struct Store {
+    readers: AnyPool,
+    writer: Arc<Writer>,
+}
+
+impl Store {
+    /// Connects, creating a SQLite file if need be, and brings the schema up to date.
+    pub async fn open(location: Location) -> Result<Self> {
+        location.prepare()?;
+        migrations::run(&location).await?;
+        Ok(Self { readers: location.pool()?, writer: Arc::new(Writer::new(location)) })
+    }
+
+    pub fn read(&self) -> Db {
+        Db::pooled(self.readers.clone())
+    }
+
+    /// Writers take turns, so do slow work first, and never start a write inside another.
+    pub async fn write(&self) -> Result<Transaction> {
+        self.writer.begin().await
+    }
+
+    /// Must be called once before the first event is written.
+    pub fn keep_chain(&self, chain: Chain) {
+        self.writer.chain.get_or_init(|| chain);
+    }
+
+    /// Lets pending writes finish, and leaves a SQLite database as a single file.
+    pub async fn close(&self) {
+        self.readers.close().await;
+        self.writer.close().await;
+    }
+}
+
+impl From<sqlx::Error> for Error {
+    fn from(error: sqlx::Error) -> Self {
+        match error.as_database_error() {
+            Some(cause) if cause.is_unique_violation() => Self::Duplicate,
+            Some(cause) if cause.is_foreign_key_violation() => Self::InUse,
+            _ => Self::Failed(error.to_string()),
+        }
+    }
+}
+
+fn failed(cause: impl ToString) -> Error {
+    Error::Failed(cause.to_string())
+}

@@ -1,0 +1,146 @@
+//! CSRs that wait for approval, and what became of them.
+
+use super::query::{Query, sql};
+use super::value::Row;
+use super::{Db, Result, Transaction};
+use crate::model::*;
+
+pub struct NewRequest<'a> {
+    pub tenant_id: TenantId,
+    pub owner_id: Option<UserId>,
+    pub policy_id: PolicyId,
+    pub channel: Channel,
+    pub requester: &'a str,
+    pub name: &'a str,
+    pub identity: &'a [u8],
+    pub csr: &'a [u8],
+    pub validity: Option<Period>,
+    pub created_at: Timestamp,
+    pub expires_at: Timestamp,
+}
+
+fn requests(scope: Scope) -> Query {
+    sql("SELECT t.*, policies.label AS policy
+         FROM requests t JOIN policies ON policies.id = t.policy_id WHERE TRUE")
+    .within(scope)
+}
+
+impl Db {
+    pub async fn request(
+        &mut self,
+        scope: Scope,
+        id: RequestId,
+        now: Timestamp,
+    ) -> Result<Option<RequestRecord>> {
+        requests(scope).push("AND t.id = ?").bind(id).first(self, |row| record(row, now)).await
+    }
+
+    /// The newest unexpired request with this identity.
+    pub async fn request_like(
+        &mut self,
+        identity: &[u8],
+        now: Timestamp,
+    ) -> Result<Option<RequestRecord>> {
+        requests(Scope::Server)
+            .push("AND t.identity_hash = ? AND t.expires_at > ? ORDER BY t.id DESC LIMIT 1")
+            .bind(identity)
+            .bind(now)
+            .first(self, |row| record(row, now))
+            .await
+    }
+
+    pub async fn requests(
+        &mut self,
+        scope: Scope,
+        status: Option<RequestStatus>,
+        paging: &Paging,
+        now: Timestamp,
+    ) -> Result<Page<RequestRecord>> {
+        let query = requests(scope);
+        let query = match status {
+            Some(RequestStatus::Pending) => {
+                query.push("AND t.status = 'pending' AND t.expires_at > ?").bind(now)
+            }
+            Some(RequestStatus::Expired) => {
+                query.push("AND t.status = 'pending' AND t.expires_at <= ?").bind(now)
+            }
+            other => query.and("t.status = ?", other),
+        };
+        query.page(self, paging, |row| record(row, now)).await
+    }
+
+    pub async fn count_pending(&mut self, policy: PolicyId, now: Timestamp) -> Result<i64> {
+        let query = sql("SELECT COUNT(*) AS n FROM requests
+                         WHERE status = 'pending' AND policy_id = ? AND expires_at > ?");
+        query.bind(policy).bind(now).count(self).await
+    }
+}
+
+impl Transaction {
+    pub async fn insert_request(&mut self, new: NewRequest<'_>) -> Result<RequestId> {
+        sql("INSERT INTO requests (tenant_id, owner_id, policy_id, channel, requester, name,
+                                   identity_hash, csr, validity, created_at, expires_at, status)
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 'pending')")
+        .bind(new.tenant_id)
+        .bind(new.owner_id)
+        .bind(new.policy_id)
+        .bind(new.channel)
+        .bind(new.requester)
+        .bind(new.name)
+        .bind(new.identity)
+        .bind(new.csr)
+        .bind(new.validity)
+        .bind(new.created_at)
+        .bind(new.expires_at)
+        .insert(self)
+        .await
+    }
+
+    /// False if it is no longer pending. The requester can collect the result until `kept_until`.
+    pub async fn decide_request(
+        &mut self,
+        id: RequestId,
+        decision: std::result::Result<CertificateId, &str>,
+        kept_until: Timestamp,
+    ) -> Result<bool> {
+        let status =
+            if decision.is_ok() { RequestStatus::Approved } else { RequestStatus::Rejected };
+        sql("UPDATE requests SET status = ?, certificate_id = ?, reason = ?, expires_at = ?
+             WHERE id = ? AND status = 'pending'")
+        .bind(status)
+        .bind(decision.ok())
+        .bind(decision.err())
+        .bind(kept_until)
+        .bind(id)
+        .changes(self)
+        .await
+    }
+
+    pub async fn forget_requests_expired_before(&mut self, time: Timestamp) -> Result<()> {
+        sql("DELETE FROM requests WHERE expires_at < ?").bind(time).run(self).await.map(drop)
+    }
+}
+
+fn record(row: &Row, now: Timestamp) -> Result<RequestRecord> {
+    let expires_at = row.get("expires_at")?;
+    Ok(RequestRecord {
+        id: row.get("id")?,
+        tenant_id: row.get("tenant_id")?,
+        owner_id: row.optional("owner_id")?,
+        policy_id: row.get("policy_id")?,
+        policy: row.get("policy")?,
+        channel: row.get("channel")?,
+        requester: row.get("requester")?,
+        name: row.get("name")?,
+        csr: row.get("csr")?,
+        validity: row.optional("validity")?,
+        status: match row.get("status")? {
+            RequestStatus::Pending if expires_at <= now => RequestStatus::Expired,
+            status => status,
+        },
+        created_at: row.get("created_at")?,
+        expires_at,
+        certificate_id: row.optional("certificate_id")?,
+        reason: row.optional("reason")?,
+    })
+}

@@ -1,0 +1,62 @@
+use super::query::{Query, sql};
+use super::value::Row;
+use super::{Db, Result, Transaction};
+use crate::model::{ApiToken, Page, Paging, Scope, Timestamp, TokenId};
+
+fn tokens(scope: Scope) -> Query {
+    sql("SELECT t.*, users.username AS owner, users.tenant_id
+         FROM api_tokens t JOIN users ON users.id = t.owner_id WHERE TRUE")
+    .and("users.tenant_id = ?", scope.tenant())
+    .and("t.owner_id = ?", scope.owner())
+}
+
+impl Db {
+    pub async fn token_with_hash(&mut self, hash: &[u8]) -> Result<Option<ApiToken>> {
+        tokens(Scope::Server).push("AND t.secret_hash = ?").bind(hash).first(self, token).await
+    }
+
+    pub async fn token(&mut self, scope: Scope, id: TokenId) -> Result<Option<ApiToken>> {
+        tokens(scope).push("AND t.id = ?").bind(id).first(self, token).await
+    }
+
+    pub async fn tokens(&mut self, scope: Scope, paging: &Paging) -> Result<Page<ApiToken>> {
+        tokens(scope).page(self, paging, token).await
+    }
+}
+
+impl Transaction {
+    /// The id in `token` is ignored, and the new one returned.
+    pub async fn insert_token(&mut self, token: &ApiToken, hash: &[u8]) -> Result<TokenId> {
+        sql("INSERT INTO api_tokens (owner_id, name, secret_hash, created_at, expires_at)
+             VALUES (?, ?, ?, ?, ?)")
+        .bind(token.owner_id)
+        .bind(&token.name)
+        .bind(hash)
+        .bind(token.created_at)
+        .bind(token.expires_at)
+        .insert(self)
+        .await
+    }
+
+    pub async fn touch_token(&mut self, id: TokenId, now: Timestamp) -> Result<()> {
+        let query = sql("UPDATE api_tokens SET last_used_at = ? WHERE id = ?");
+        query.bind(now).bind(id).run(self).await.map(drop)
+    }
+
+    pub async fn delete_token(&mut self, id: TokenId) -> Result<()> {
+        sql("DELETE FROM api_tokens WHERE id = ?").bind(id).run(self).await.map(drop)
+    }
+}
+
+fn token(row: &Row) -> Result<ApiToken> {
+    Ok(ApiToken {
+        id: row.get("id")?,
+        name: row.get("name")?,
+        owner: row.get("owner")?,
+        owner_id: row.get("owner_id")?,
+        tenant_id: row.get("tenant_id")?,
+        created_at: row.get("created_at")?,
+        expires_at: row.get("expires_at")?,
+        last_used_at: row.optional("last_used_at")?,
+    })
+}

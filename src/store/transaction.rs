@@ -1,0 +1,170 @@
+//! Writes, which share their commit with whichever others arrive at the same time.
+//!
+//! Writers queue on a fair lock. The first opens a database transaction and sends a committer to
+//! the back of the queue. Each writer ahead of the committer adds its changes behind a savepoint,
+//! so a refused write undoes only itself. The committer appends their events to the chain, commits
+//! once, and tells them all. Nobody waits for a timer, and nobody hears of success before the disk.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::{Arc, OnceLock};
+
+use sqlx::{AnyConnection, Connection};
+use tokio::sync::{Mutex, OwnedMutexGuard, oneshot};
+
+use super::chain::{Chain, Link};
+use super::{Db, Location, Result, failed};
+use crate::model::Event;
+
+pub(super) struct Writer {
+    location: Location,
+    state: Arc<Mutex<State>>,
+    pub chain: OnceLock<Chain>,
+}
+
+#[derive(Default)]
+struct State {
+    idle: Option<AnyConnection>,
+    batch: Option<Batch>,
+}
+
+struct Batch {
+    connection: AnyConnection,
+    /// What follows the newest savepoint belongs to a writer that has not committed.
+    unfinished: bool,
+    events: Vec<Event>,
+    waiting: Vec<oneshot::Sender<Result<()>>>,
+}
+
+/// A writer's hold on the open batch.
+pub(super) struct Turn(OwnedMutexGuard<State>);
+
+/// Dropping it undoes its changes.
+pub struct Transaction(Db);
+
+impl Writer {
+    pub fn new(location: Location) -> Self {
+        Self { location, state: Arc::default(), chain: OnceLock::new() }
+    }
+
+    pub async fn begin(self: &Arc<Self>) -> Result<Transaction> {
+        let mut turn = Turn(self.state.clone().lock_owned().await);
+        if turn.0.batch.is_none() {
+            let connection = self.open(turn.0.idle.take()).await?;
+            let (events, waiting) = (Vec::new(), Vec::new());
+            turn.0.batch = Some(Batch { connection, unfinished: false, events, waiting });
+            // A task of its own, so that a caller who goes away strands nobody.
+            tokio::spawn(self.clone().commit_batch());
+        }
+        let batch = turn.batch()?;
+        batch.undo_unfinished().await?;
+        execute(&mut batch.connection, "SAVEPOINT writer").await?;
+        batch.unfinished = true;
+        Ok(Transaction(Db::writing(turn)))
+    }
+
+    pub async fn close(&self) {
+        if let Some(connection) = self.state.lock().await.idle.take() {
+            let _ = connection.close().await;
+        }
+    }
+
+    /// The kept connection may have died since its last use, and then a new one is tried.
+    async fn open(&self, idle: Option<AnyConnection>) -> Result<AnyConnection> {
+        if let Some(mut connection) = idle
+            && execute(&mut connection, self.location.begin()).await.is_ok()
+        {
+            return Ok(connection);
+        }
+        let mut connection = self.location.connect().await?;
+        execute(&mut connection, self.location.begin()).await?;
+        Ok(connection)
+    }
+
+    async fn commit_batch(self: Arc<Self>) {
+        let mut state = self.state.lock().await;
+        let Some(mut batch) = state.batch.take() else { return };
+        let result = batch.commit(self.chain.get()).await;
+        // After a failure the connection is dropped, which rolls back whatever it holds.
+        state.idle = result.is_ok().then_some(batch.connection);
+        for waiting in batch.waiting {
+            let _ = waiting.send(result.clone());
+        }
+    }
+}
+
+impl Batch {
+    async fn undo_unfinished(&mut self) -> Result<()> {
+        if self.unfinished {
+            execute(&mut self.connection, "ROLLBACK TO SAVEPOINT writer").await?;
+            self.unfinished = false;
+        }
+        Ok(())
+    }
+
+    async fn commit(&mut self, chain: Option<&Chain>) -> Result<()> {
+        self.undo_unfinished().await?;
+        let mut head: Option<(&Chain, Link)> = None;
+        if !self.events.is_empty() {
+            let chain = chain.ok_or_else(|| failed("the event chain has no key yet"))?;
+            head = Some((chain, chain.append(&mut self.connection, &self.events).await?));
+        }
+        // PostgreSQL answers COMMIT with success even when an error has doomed the transaction.
+        // Any other statement fails in that state, so one goes first.
+        execute(&mut self.connection, "SAVEPOINT committer; COMMIT").await?;
+        if let Some((chain, link)) = head {
+            chain.record_head(&link);
+        }
+        Ok(())
+    }
+}
+
+impl Turn {
+    pub fn connection(&mut self) -> Result<&mut AnyConnection> {
+        Ok(&mut self.batch()?.connection)
+    }
+
+    fn batch(&mut self) -> Result<&mut Batch> {
+        self.0.batch.as_mut().ok_or_else(|| failed("no transaction is open"))
+    }
+}
+
+impl Transaction {
+    /// Makes the changes and their event durable together.
+    pub async fn commit(self, event: Event) -> Result<()> {
+        self.commit_all(vec![event]).await
+    }
+
+    /// For bookkeeping that changes nobody's rights or holdings, such as a time of last use.
+    pub async fn commit_unrecorded(self) -> Result<()> {
+        self.commit_all(Vec::new()).await
+    }
+
+    pub async fn commit_all(mut self, events: Vec<Event>) -> Result<()> {
+        let batch = self.0.turn().ok_or_else(|| failed("not a writer"))?.batch()?;
+        let (sender, outcome) = oneshot::channel();
+        batch.unfinished = false;
+        batch.events.extend(events);
+        batch.waiting.push(sender);
+        drop(self);
+        outcome.await.map_err(|_| failed("the commit was interrupted"))?
+    }
+}
+
+impl Deref for Transaction {
+    type Target = Db;
+
+    fn deref(&self) -> &Db {
+        &self.0
+    }
+}
+
+impl DerefMut for Transaction {
+    fn deref_mut(&mut self) -> &mut Db {
+        &mut self.0
+    }
+}
+
+async fn execute(connection: &mut AnyConnection, statements: &'static str) -> Result<()> {
+    sqlx::Executor::execute(connection, statements).await?;
+    Ok(())
+}

@@ -1,0 +1,130 @@
+//! How the model's types become the three kinds of column, and back.
+
+use sqlx::Row as _;
+use sqlx::any::AnyRow;
+
+use super::{Result, failed};
+use crate::model::*;
+use crate::pki::crl::Reason;
+use crate::pki::digest::Digest;
+use crate::pki::serial::Serial;
+
+/// PostgreSQL needs to know the type even of a null.
+pub enum Value {
+    Integer(Option<i64>),
+    Text(Option<String>),
+    Bytes(Option<Vec<u8>>),
+}
+
+pub trait ToValue {
+    const NULL: Value;
+    fn to_value(&self) -> Value;
+}
+
+pub trait FromColumn: Sized {
+    fn read(row: &AnyRow, column: &str) -> Result<Option<Self>>;
+}
+
+pub struct Row(pub AnyRow);
+
+impl Row {
+    pub fn get<T: FromColumn>(&self, column: &str) -> Result<T> {
+        self.optional(column)?.ok_or_else(|| failed(format!("{column} is null")))
+    }
+
+    pub fn optional<T: FromColumn>(&self, column: &str) -> Result<Option<T>> {
+        T::read(&self.0, column)
+    }
+
+    pub fn json<T: serde::de::DeserializeOwned>(&self, column: &str) -> Result<T> {
+        serde_json::from_str(&self.get::<String>(column)?).map_err(failed)
+    }
+}
+
+pub fn json(value: &impl serde::Serialize) -> String {
+    serde_json::json!(value).to_string()
+}
+
+impl<T: ToValue + ?Sized> ToValue for &T {
+    const NULL: Value = T::NULL;
+
+    fn to_value(&self) -> Value {
+        T::to_value(self)
+    }
+}
+
+impl<T: ToValue> ToValue for Option<T> {
+    const NULL: Value = T::NULL;
+
+    fn to_value(&self) -> Value {
+        self.as_ref().map_or(T::NULL, T::to_value)
+    }
+}
+
+impl ToValue for str {
+    const NULL: Value = Value::Text(None);
+
+    /// PostgreSQL refuses NUL in text, and a search for one should find nothing, not fail.
+    fn to_value(&self) -> Value {
+        Value::Text(Some(self.replace('\0', "\u{fffd}")))
+    }
+}
+
+impl ToValue for [u8] {
+    const NULL: Value = Value::Bytes(None);
+
+    fn to_value(&self) -> Value {
+        Value::Bytes(Some(self.to_vec()))
+    }
+}
+
+impl FromColumn for Vec<u8> {
+    fn read(row: &AnyRow, column: &str) -> Result<Option<Self>> {
+        Ok(row.try_get(column)?)
+    }
+}
+
+macro_rules! stored_as_text {
+    ($($name:ty),*) => {$(
+        impl ToValue for $name {
+            const NULL: Value = Value::Text(None);
+
+            fn to_value(&self) -> Value {
+                self.to_string().as_str().to_value()
+            }
+        }
+
+        impl FromColumn for $name {
+            fn read(row: &AnyRow, column: &str) -> Result<Option<Self>> {
+                let text: Option<String> = row.try_get(column)?;
+                text.map(|text| text.parse().map_err(|_| failed(format!("{column} is damaged")))).transpose()
+            }
+        }
+    )*};
+}
+
+macro_rules! stored_as_integer {
+    ($name:ty, $to:expr, $from:expr) => {
+        impl ToValue for $name {
+            const NULL: Value = Value::Integer(None);
+
+            fn to_value(&self) -> Value {
+                Value::Integer(Some($to(*self)))
+            }
+        }
+
+        impl FromColumn for $name {
+            fn read(row: &AnyRow, column: &str) -> Result<Option<Self>> {
+                Ok(row.try_get::<Option<i64>, _>(column)?.map($from))
+            }
+        }
+    };
+    ($($name:ident),*) => {$(stored_as_integer!($name, |value: $name| value.0, $name);)*};
+}
+
+stored_as_text!(String, Serial, Reason, Digest);
+stored_as_text!(Role, UserStatus, Channel, RequestStatus, AccountProtocol);
+stored_as_integer!(i64, i64::from, i64::from);
+stored_as_integer!(bool, i64::from, |number| number != 0);
+stored_as_integer!(Timestamp, Period, TenantId, UserId, AuthorityId, TemplateId, PolicyId);
+stored_as_integer!(CertificateId, RequestId, TokenId, AccountId);

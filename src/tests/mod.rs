@@ -1,0 +1,18 @@
+//! Whole servers, started in-process on loopback with a clock that the test can move.
+//!
+//! What they issue is checked with OpenSSL's own parsers and verifier, and their input comes from
+//! rcgen or is written by hand, so that our reader and writer never vouch for each other.
+
+mod api;
+mod approval;
+mod console;
+mod csr_input;
+mod est;
+mod first_start;
+mod issuing;
+mod limits;
+mod ocsp;
+mod policies;
+mod properties;
+mod revocation;
+mod support;

@@ -1,0 +1,144 @@
+//! A logged-in request. Handlers get one only after the session and the CSRF token are checked.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use askama::Template;
+use axum::http::Method;
+use secrecy::SecretString;
+
+use super::form::Form;
+use super::{account, cookies, login, render};
+use crate::model::{Channel, Timestamp, User};
+use crate::pki::digest::same_secret;
+use crate::service::{self, Actor, Error, Result};
+use crate::transport::{Incoming, Reach, Response, Route, StatusCode, reply};
+
+#[derive(Clone)]
+pub struct Console {
+    request: Arc<Incoming>,
+    pub actor: Actor,
+    pub user: User,
+    pub session: SecretString,
+    pub csrf_token: String,
+    /// The query of a GET, or the body of a POST.
+    pub form: Form,
+}
+
+#[derive(Template)]
+#[template(path = "console/failure.html")]
+struct FailurePage<'a> {
+    console: &'a Console,
+    title: &'a str,
+    message: &'a str,
+}
+
+/// A page. Being a GET, it must change nothing.
+pub fn page<Answer>(path: &'static str, handler: fn(Console) -> Answer) -> Route
+where
+    Answer: Future<Output = Result<Response>> + Send + 'static,
+{
+    Route::new(Method::GET, path, Reach::Secure, move |request| handle(request, handler))
+}
+
+/// The target of a form.
+pub fn action<Answer>(path: &'static str, handler: fn(Console) -> Answer) -> Route
+where
+    Answer: Future<Output = Result<Response>> + Send + 'static,
+{
+    Route::new(Method::POST, path, Reach::Secure, move |request| handle(request, handler))
+}
+
+async fn handle<Answer: Future<Output = Result<Response>>>(
+    request: Incoming,
+    handler: fn(Console) -> Answer,
+) -> Response {
+    let request = Arc::new(request);
+    let console = match Console::open(request.clone()).await {
+        Ok(console) => console,
+        Err(Error::Unauthenticated(_)) => return login::redirect_to_login(&request),
+        Err(error) => return reply::failure(&error, render::error_page),
+    };
+    let is_exempt =
+        [account::PATH, account::PASSWORD_PATH, "/users/logout"].contains(&console.path());
+    if console.user.must_change_password && !is_exempt {
+        return render::redirect(account::PATH);
+    }
+    handler(console.clone()).await.unwrap_or_else(|error| {
+        reply::failure(&error, |status, message| {
+            let title = status.canonical_reason().unwrap_or("Error");
+            render::html(
+                status,
+                &FailurePage { console: &console, title, message: &render::sentence(message) },
+            )
+        })
+    })
+}
+
+impl Deref for Console {
+    type Target = Incoming;
+
+    fn deref(&self) -> &Incoming {
+        &self.request
+    }
+}
+
+impl Console {
+    async fn open(request: Arc<Incoming>) -> Result<Self> {
+        let session = cookies::session(&request).ok_or(Error::Unauthenticated(String::new()))?;
+        let actor =
+            request.service.resume_session(request.origin(Channel::Console), &session).await?;
+        let (form, csrf_token) = (Form::read(&request).await?, service::csrf_token(&session));
+        if request.head.method == Method::POST
+            && !same_secret(form.value("csrf_token").as_bytes(), csrf_token.as_bytes())
+        {
+            return Err(Error::forbidden(
+                "this form is out of date; reload its page and send it again",
+            ));
+        }
+        Ok(Self { user: actor.user()?.clone(), request, actor, session, csrf_token, form })
+    }
+
+    pub fn path(&self) -> &str {
+        self.head.uri.path()
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.service.now()
+    }
+
+    /// What the last action left to be said.
+    pub fn notice(&self) -> Option<String> {
+        cookies::notice(self)
+    }
+
+    pub fn show(&self, page: &impl Template) -> Result<Response> {
+        let response = render::html(self.form.status(), page);
+        Ok(if self.notice().is_some() { cookies::set_notice(self, response, "") } else { response })
+    }
+
+    /// Ends an action: goes to a page, and says there what happened.
+    pub fn done(&self, path: &str, notice: &str) -> Result<Response> {
+        Ok(cookies::set_notice(self, render::redirect(path), notice))
+    }
+
+    /// The same request with the error noted in its form, to be shown again as it was typed.
+    pub fn refused(mut self, error: Error) -> Result<Self> {
+        if !error.is_callers_fault() || reply::status_of(&error) == StatusCode::NOT_FOUND {
+            return Err(error);
+        }
+        self.form.refuse(&error);
+        Ok(self)
+    }
+
+    /// This page's address with one parameter changed. Any other change starts from the first page.
+    pub fn link_with(&self, name: &str, value: &str) -> String {
+        let current =
+            url::form_urlencoded::parse(self.head.uri.query().unwrap_or_default().as_bytes());
+        let kept =
+            current.filter(|(key, value)| key != name && key != "cursor" && !value.is_empty());
+        let mut query = url::form_urlencoded::Serializer::new(String::new());
+        query.extend_pairs(kept).extend_pairs((!value.is_empty()).then_some((name, value)));
+        format!("{}?{}", self.path(), query.finish()).trim_end_matches('?').to_owned()
+    }
+}

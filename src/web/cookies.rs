@@ -1,0 +1,46 @@
+//! The session cookie, and the one that carries a notice across a redirect.
+
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use secrecy::{ExposeSecret, SecretString};
+
+use crate::transport::{Incoming, Response, header, reply};
+
+pub fn session(request: &Incoming) -> Option<SecretString> {
+    get(request, "session").map(SecretString::from)
+}
+
+/// An empty secret removes the cookie.
+pub fn set_session(request: &Incoming, response: Response, secret: &SecretString) -> Response {
+    set(request, response, "session", secret.expose_secret())
+}
+
+pub fn notice(request: &Incoming) -> Option<String> {
+    get(request, "notice")
+}
+
+pub fn set_notice(request: &Incoming, response: Response, notice: &str) -> Response {
+    set(request, response, "notice", notice)
+}
+
+pub fn get(request: &Incoming, purpose: &str) -> Option<String> {
+    let name = name(request, purpose);
+    let headers = request.head.headers.get_all(header::COOKIE).into_iter();
+    let cookies = headers.flat_map(|value| value.as_bytes().split(|&byte| byte == b';'));
+    let mut cookies =
+        cookies.filter_map(|cookie| std::str::from_utf8(cookie).ok()?.trim().split_once('='));
+    let (_, value) = cookies.find(|(key, value)| *key == name && !value.is_empty())?;
+    Some(percent_decode_str(value).decode_utf8_lossy().into_owned())
+}
+
+pub fn set(request: &Incoming, response: Response, purpose: &str, value: &str) -> Response {
+    let secure = if request.is_https() { "; Secure" } else { "" };
+    let removal = if value.is_empty() { "; Max-Age=0" } else { "" };
+    let (name, value) = (name(request, purpose), utf8_percent_encode(value, NON_ALPHANUMERIC));
+    let cookie = format!("{name}={value}; Path=/; HttpOnly; SameSite=Lax{secure}{removal}");
+    reply::with(response, header::SET_COOKIE, cookie)
+}
+
+/// The prefix stops a neighbouring host, or our own plain port, from planting the cookie.
+fn name(request: &Incoming, purpose: &str) -> String {
+    format!("{}chancery_{purpose}", if request.is_https() { "__Host-" } else { "" })
+}

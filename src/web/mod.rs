@@ -1,0 +1,48 @@
+//! The console: pages rendered on the server, which work without scripts.
+
+mod account;
+mod assets;
+mod authorities;
+mod certificates;
+mod console;
+mod cookies;
+
+mod form;
+mod landing;
+mod login;
+mod navigation;
+mod render;
+mod sign;
+mod words;
+
+use axum::http::Method;
+use console::{Console, action, page};
+pub use render::error_page;
+
+use crate::transport::{Reach, Route};
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        // These need no session. Every route made by `page` or `action` does.
+        Route::new(Method::GET, "/", Reach::Everywhere, landing::home),
+        Route::new(Method::GET, "/trust", Reach::Everywhere, landing::trust),
+        Route::new(Method::GET, "/static/{file}", Reach::Everywhere, assets::serve),
+        Route::new(Method::GET, login::PATH, Reach::Secure, login::show),
+        Route::new(Method::POST, login::PATH, Reach::Secure, login::submit),
+        page("/users/logout", login::confirm_logout),
+        action("/users/logout", login::log_out),
+        page("/dashboard", certificates::list),
+        page("/certs", certificates::list),
+        page("/view/{id}", certificates::show),
+        page("/downloads/{id}", certificates::download),
+        page("/revoke/{id}", certificates::confirm_revoke),
+        action("/revoke/{id}", certificates::revoke),
+        action("/release/{id}", certificates::release),
+        page("/sign", sign::show),
+        action("/sign", sign::review),
+        action("/submit", sign::submit),
+        page("/ca", authorities::list),
+        page(account::PATH, account::show),
+        action(account::PASSWORD_PATH, account::change_password),
+    ]
+}

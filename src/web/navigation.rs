@@ -1,0 +1,62 @@
+//! The menu.
+
+use super::Console;
+
+pub struct Link {
+    pub label: &'static str,
+    pub icon: &'static str,
+    /// The page itself, then the beginnings of other paths that belong under it.
+    paths: &'static [&'static str],
+    is_for: fn(&Console) -> bool,
+}
+
+const fn link(label: &'static str, icon: &'static str, paths: &'static [&'static str]) -> Link {
+    Link { label, icon, paths, is_for: |_| true }
+}
+
+const MENU: &[(&str, &[Link])] = &[
+    (
+        "Issue",
+        &[
+            link("Certificates", "certificate", &["/certs", "/view/", "/revoke/"]),
+            link("Sign", "pen", &["/sign", "/submit"]).only(|it| it.actor.can_write()),
+        ],
+    ),
+    ("Trust", &[link("Authorities", "tree", &["/ca"])]),
+];
+
+impl Link {
+    const fn only(self, is_for: fn(&Console) -> bool) -> Self {
+        Self { is_for, ..self }
+    }
+
+    pub fn path(&self) -> &'static str {
+        self.paths[0]
+    }
+
+    pub fn is_current(&self, console: &Console) -> bool {
+        let is_under = |start: &&str| {
+            let rest = console.path().strip_prefix(*start);
+            rest.is_some_and(|rest| {
+                rest.is_empty() || rest.starts_with('/') || start.ends_with('/')
+            })
+        };
+        self.paths.iter().any(is_under)
+    }
+}
+
+impl Console {
+    /// Names the browser's tab.
+    pub fn section(&self) -> &'static str {
+        let mut links = MENU.iter().flat_map(|(_, links)| *links);
+        links.find(|link| link.is_current(self)).map_or("Account", |link| link.label)
+    }
+
+    /// Only a convenience: each service call checks permission for itself.
+    pub fn menu(&self) -> Vec<(&'static str, Vec<&'static Link>)> {
+        let groups = MENU.iter().map(|(heading, links)| {
+            (*heading, links.iter().filter(|link| (link.is_for)(self)).collect::<Vec<_>>())
+        });
+        groups.filter(|(_, links)| !links.is_empty()).collect()
+    }
+}

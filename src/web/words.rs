@@ -1,0 +1,33 @@
+//! Values as a person would say them.
+
+use crate::model::Timestamp;
+use crate::pki::crl::Reason;
+
+/// `in 12 days`, `3 hours ago`.
+pub fn relative(time: Timestamp, now: Timestamp) -> String {
+    const UNITS: [(&str, i64, i64); 4] =
+        [("year", 31_536_000, 2), ("day", 86_400, 2), ("hour", 3600, 1), ("minute", 60, 1)];
+    let seconds = (time - now).0;
+    let unit = UNITS.into_iter().find(|(_, length, least)| seconds.abs() >= length * least);
+    let Some((unit, length, _)) = unit else { return "just now".to_owned() };
+    let amount = counted((seconds.abs() + length / 2) / length, unit);
+    if seconds > 0 { format!("in {amount}") } else { format!("{amount} ago") }
+}
+
+pub fn counted(count: i64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+pub fn reason(reason: Reason) -> &'static str {
+    match reason {
+        Reason::Unspecified => "No reason given",
+        Reason::KeyCompromise => "The key is compromised",
+        Reason::CaCompromise => "A CA is compromised",
+        Reason::AffiliationChanged => "Its names no longer apply",
+        Reason::Superseded => "It has been replaced",
+        Reason::CessationOfOperation => "It is no longer in use",
+        Reason::CertificateHold => "On hold",
+        Reason::PrivilegeWithdrawn => "The privilege is withdrawn",
+        Reason::AaCompromise => "An attribute authority is compromised",
+    }
+}
