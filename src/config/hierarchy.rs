@@ -62,7 +62,7 @@ impl Hierarchy {
         })?;
         source.enter("OUTPUT");
         let root_key = source.optional_path("root_key_path")?;
-        let warnings = source.unknown_keys();
+        let warnings = source.warnings();
         Ok(Self {
             root,
             ec,

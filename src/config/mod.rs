@@ -55,7 +55,7 @@ impl Settings {
         let approval = Approval::read(&mut source)?;
         let est = Est::read(&mut source)?;
         read_unavailable(&mut source)?;
-        let (warnings, effective) = (source.unknown_keys(), source.effective);
+        let (warnings, effective) = (source.warnings(), source.effective);
         Ok(Self {
             general,
             network,

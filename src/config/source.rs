@@ -9,6 +9,7 @@ use secrecy::SecretString;
 
 use super::ini::{self, Entry};
 use super::{Effective, Environment, Error};
+use crate::pki::text;
 
 pub struct Source<'a> {
     path: PathBuf,
@@ -17,6 +18,7 @@ pub struct Source<'a> {
     section: &'static str,
     /// The section's feature is off, so a `${NAME}` that is not set does no harm.
     dormant: bool,
+    is_ambiguous: bool,
     pub effective: Vec<Effective>,
 }
 
@@ -33,7 +35,15 @@ impl<'a> Source<'a> {
             Error(format!("{}, line {line}: {problem}", path.display()))
         })?;
         let (path, effective) = (path.to_owned(), Vec::new());
-        Ok(Self { path, entries, environment, section: "DEFAULT", dormant: false, effective })
+        Ok(Self {
+            path,
+            entries,
+            environment,
+            section: "DEFAULT",
+            dormant: false,
+            is_ambiguous: text::is_ambiguous(&bytes),
+            effective,
+        })
     }
 
     pub fn enter(&mut self, section: &'static str) {
@@ -65,7 +75,12 @@ impl<'a> Source<'a> {
     where
         T: FromStr<Err: Display>,
     {
-        self.with(key, default, str::parse)
+        self.with(key, default, |text| {
+            text.parse().map_err(|error: T::Err| match error.to_string() {
+                problem if problem.contains(text) => problem,
+                problem => format!("{text:?} cannot be used: {problem}"),
+            })
+        })
     }
 
     pub fn optional(&mut self, key: &'static str) -> Result<Option<String>, Error> {
@@ -162,8 +177,22 @@ impl<'a> Source<'a> {
         })
     }
 
-    /// A warning for each entry that nothing read.
-    pub fn unknown_keys(&self) -> Vec<String> {
+    /// For entries that nothing read, and values that may not be what their author meant.
+    pub fn warnings(&self) -> Vec<String> {
+        let doubts = self.entries.iter().filter_map(|entry| {
+            let doubt = if self.is_ambiguous && !entry.value.is_ascii() {
+                "was read as Windows-1252; if that is wrong, save the file as UTF-8"
+            } else if entry.value.contains(" # ") || entry.value.contains(" ; ") {
+                "includes what looks like a comment; a comment needs a line of its own"
+            } else {
+                return None;
+            };
+            Some(format!("{}, line {}: {} {doubt}", self.path.display(), entry.line, entry.key))
+        });
+        self.unknown_keys().into_iter().chain(doubts).collect()
+    }
+
+    fn unknown_keys(&self) -> Vec<String> {
         let is_known = |entry: &Entry| {
             let in_reach =
                 |known: &Effective| [known.section, "DEFAULT"].contains(&&*entry.section);

@@ -115,3 +115,13 @@ fn token_validity_counts_m_as_months_and_idle_time_as_minutes() {
     let general = load("api_token_default_validity = 2m\nmax_idle_time = 2m\n").unwrap().general;
     assert_eq!((general.token_validity.0, general.max_idle_time.0), (60 * 86_400, 120));
 }
+
+#[test]
+fn a_guessed_code_page_and_a_comment_in_a_value_are_pointed_out() {
+    let settings = load_with(b"# caf\xe9\nproduct_name = Zo\xc3\xab \x80\n", &[]).unwrap();
+    assert_eq!(settings.general.product_name, "Zoë €");
+    assert!(settings.warnings[0].contains("line 2: product_name was read as Windows-1252"));
+    assert!(
+        load("product_name = CA # ours\n").unwrap().warnings[0].contains("looks like a comment")
+    );
+}

@@ -61,16 +61,14 @@ fn has_roca_fingerprint(modulus: &BigUint) -> bool {
 
 /// Fermat's method: `modulus = a² - b²` is found within a few steps if the factors are close.
 fn has_close_factors(modulus: &BigUint) -> bool {
-    let mut a = (modulus - 1u32).sqrt() + 1u32;
-    let mut difference = &a * &a - modulus;
-    for _ in 0..100 {
-        if is_square(&difference) {
-            return true;
-        }
-        difference += &a * 2u32 + 1u32;
-        a += 1u32;
-    }
-    false
+    let first = (modulus - 1u32).sqrt() + 1u32;
+    // (a + 1)² is a² + 2a + 1, which spares a long multiplication at each step.
+    let mut difference = first.pow(2) - modulus;
+    (0..100u32).any(|step| {
+        let found = is_square(&difference);
+        difference += (&first + step) * 2u32 + 1u32;
+        found
+    })
 }
 
 fn is_square(number: &BigUint) -> bool {

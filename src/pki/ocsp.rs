@@ -76,7 +76,9 @@ impl Request {
             Some(field) => Extensions::parse(Element::parse(field.body, "extensions")?)?,
             None => Extensions::default(),
         };
-        if extensions.iter().any(|it| it.critical && it.oid != oid::OCSP_NONCE) {
+        // Every client must accept the basic response type, which is the only one there is.
+        let known = [oid::OCSP_NONCE, oid::OCSP_ACCEPTABLE_RESPONSES];
+        if extensions.iter().any(|it| it.critical && !known.contains(&it.oid)) {
             return Err(invalid("the request has a critical extension that we do not know"));
         }
         Ok(Self {

@@ -44,6 +44,7 @@ pub const OCSP_SIGNING: Oid = oid!(1.3.6.1.5.5.7.3.9);
 pub const OCSP: Oid = oid!(1.3.6.1.5.5.7.48.1);
 pub const OCSP_BASIC: Oid = oid!(1.3.6.1.5.5.7.48.1.1);
 pub const OCSP_NONCE: Oid = oid!(1.3.6.1.5.5.7.48.1.2);
+pub const OCSP_ACCEPTABLE_RESPONSES: Oid = oid!(1.3.6.1.5.5.7.48.1.4);
 pub const CA_ISSUERS: Oid = oid!(1.3.6.1.5.5.7.48.2);
 
 pub const RSA_ENCRYPTION: Oid = oid!(1.2.840.113549.1.1.1);

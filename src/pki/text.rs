@@ -2,10 +2,21 @@
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-/// Decodes by byte-order mark, else as UTF-16, UTF-8 or Windows-1252, and ends lines with LF.
+/// Decodes as UTF-16 or UTF-8, and ends lines with LF. Bytes that are not UTF-8 are taken for
+/// Windows-1252, one run at a time, so that a stray one does not spoil the rest.
 pub fn decode(bytes: &[u8]) -> String {
-    let encoding = Encoding::for_bom(bytes).map_or_else(|| guess(bytes), |(encoding, _)| encoding);
-    tidy(&encoding.decode(bytes).0)
+    if let Some(encoding) = utf16(bytes) {
+        return tidy(&encoding.decode(bytes).0);
+    }
+    let runs = bytes.utf8_chunks().map(|run| {
+        run.valid().to_owned() + &WINDOWS_1252.decode_without_bom_handling(run.invalid()).0
+    });
+    tidy(&runs.collect::<String>())
+}
+
+/// Whether [`decode`] has to guess at a code page.
+pub fn is_ambiguous(bytes: &[u8]) -> bool {
+    utf16(bytes).is_none() && std::str::from_utf8(bytes).is_err()
 }
 
 /// Removes byte-order marks, which joining files leaves mid-text, and the DOS end-of-file mark.
@@ -31,18 +42,14 @@ pub fn excerpt(text: &str) -> String {
     shown
 }
 
-fn guess(bytes: &[u8]) -> &'static Encoding {
+fn utf16(bytes: &[u8]) -> Option<&'static Encoding> {
     // The files that we read are mostly ASCII, so in UTF-16 every other byte is zero.
     let mostly_zero = |offset| {
         bytes.iter().skip(offset).step_by(2).filter(|&&byte| byte == 0).count() * 4 > bytes.len()
     };
-    if mostly_zero(1) {
-        UTF_16LE
-    } else if mostly_zero(0) {
-        UTF_16BE
-    } else if std::str::from_utf8(bytes).is_ok() {
-        UTF_8
-    } else {
-        WINDOWS_1252
+    match Encoding::for_bom(bytes) {
+        Some((marked, _)) => (marked != UTF_8).then_some(marked),
+        None if mostly_zero(1) => Some(UTF_16LE),
+        None => mostly_zero(0).then_some(UTF_16BE),
     }
 }

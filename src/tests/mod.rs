@@ -10,6 +10,7 @@ mod csr_input;
 mod est;
 mod first_start;
 mod issuing;
+mod layers;
 mod limits;
 mod ocsp;
 mod policies;

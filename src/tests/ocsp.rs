@@ -23,13 +23,14 @@ fn request(digest: MessageDigest, subjects: &[Subject<'_>]) -> Vec<u8> {
     request.to_der().unwrap()
 }
 
-fn with_nonce(request: &[u8], nonce: &[u8]) -> Vec<u8> {
+fn with_extension(request: &[u8], extension: Extension) -> Vec<u8> {
     let inner = Element::parse(request, "request").unwrap().reader().any("request").unwrap();
-    let extension = Extension::new(oid::OCSP_NONCE, der::octet_string(nonce)).to_der();
-    der::sequence(&[&der::sequence(&[
-        inner.body,
-        &der::explicit(2, &der::sequence(&[&extension])),
-    ])])
+    let extensions = der::explicit(2, &der::sequence(&[&extension.to_der()]));
+    der::sequence(&[&der::sequence(&[inner.body, &extensions])])
+}
+
+fn with_nonce(request: &[u8], nonce: &[u8]) -> Vec<u8> {
+    with_extension(request, Extension::new(oid::OCSP_NONCE, der::octet_string(nonce)))
 }
 
 /// Has OpenSSL verify the answer against the root alone, and returns what it says of each subject.
@@ -191,4 +192,24 @@ async fn other_requests_get_an_ocsp_error() {
     {
         assert_eq!(failure(&app, malformed).await, OcspResponseStatus::MALFORMED_REQUEST);
     }
+}
+
+#[tokio::test]
+async fn a_critical_extension_must_be_known() {
+    let app = TestApp::start().await;
+    let plain = request(
+        MessageDigest::sha1(),
+        &[(&app.authority("ec").await, &app.authority("root").await)],
+    );
+    let with = |kind| {
+        with_extension(
+            &plain,
+            Extension::new(kind, der::sequence(&[&der::oid(&oid::OCSP_BASIC)])).critical(true),
+        )
+    };
+    assert_eq!(
+        failure(&app, with(oid::OCSP_ACCEPTABLE_RESPONSES)).await,
+        OcspResponseStatus::SUCCESSFUL
+    );
+    assert_eq!(failure(&app, with(oid::TITLE)).await, OcspResponseStatus::MALFORMED_REQUEST);
 }

@@ -55,6 +55,11 @@ impl Form {
         self.fields.iter().filter(move |(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
+    pub fn has(&self, name: &str, value: impl Display) -> bool {
+        let value = value.to_string();
+        self.values(name).any(|sent| sent == value)
+    }
+
     pub fn secret(&self, name: &str) -> SecretString {
         self.value(name).into()
     }

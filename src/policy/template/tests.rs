@@ -116,6 +116,25 @@ fn errors_give_the_line_and_the_cause() {
 }
 
 #[test]
+fn own_names_for_oids_and_prompted_subjects_are_understood() {
+    let template = "oid_section = oids\n[ oids ]\nplant = 1.2.3.4\n\
+        [ req ]\ndistinguished_name = dn\nreq_extensions = e\n\
+        [ dn ]\ncommonName = Your name\ncommonName_default = a\ncommonName_max = 64\n\
+        [ e ]\nplant = ASN1:UTF8:north\nnameConstraints = permitted;IP:10.0.0.0/255.0.0.0\n\
+        policyConstraints = inhibitPolicyMapping:2\npolicyMappings = 1.2.3:1.2.4\ninhibitAnyPolicy = 1";
+    let text = openssl_text(template, &Values::new());
+    for expected in [
+        "Subject: CN=a\n",
+        "1.2.3.4:",
+        "IP:10.0.0.0/255.0.0.0",
+        "Inhibit Policy Mapping:2",
+        "1.2.3:1.2.4",
+    ] {
+        assert!(text.contains(expected), "{expected} is not in {text}");
+    }
+}
+
+#[test]
 fn references_cannot_multiply_without_bound() {
     let doubling: String = (1..40).map(|n| format!("v{n} = $v{0}$v{0}\n", n - 1)).collect();
     let error = check(&format!("v0 = xxxxxxxx\n{doubling}[ v3_ext ]\n")).unwrap_err();
