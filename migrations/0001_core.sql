@@ -16,7 +16,10 @@ CREATE TABLE tenants (
     id         BIGSERIAL PRIMARY KEY,
     name       TEXT NOT NULL UNIQUE,
     suspended  BIGINT NOT NULL DEFAULT 0,
-    created_at BIGINT NOT NULL
+    created_at BIGINT NOT NULL,
+    -- Its default policies.
+    est_policy_id  BIGINT,
+    scep_policy_id BIGINT
 );
 
 CREATE TABLE users (
@@ -105,6 +108,7 @@ CREATE TABLE certificates (
     policy_id       BIGINT,
     policy          TEXT,
     channel         TEXT NOT NULL,
+    renews_id       BIGINT,
     serial          TEXT NOT NULL,
     not_before      BIGINT NOT NULL,
     not_after       BIGINT NOT NULL,
@@ -122,11 +126,21 @@ CREATE TABLE certificates (
 );
 CREATE UNIQUE INDEX certificates_by_serial ON certificates (serial, authority_id);
 CREATE INDEX certificates_by_fingerprint ON certificates (fingerprint);
+CREATE INDEX certificates_by_key ON certificates (key_fingerprint);
 CREATE INDEX certificates_by_owner ON certificates (owner_id, id);
 CREATE INDEX certificates_by_tenant ON certificates (tenant_id, id);
 CREATE INDEX certificates_by_expiry ON certificates (not_after, id);
 CREATE INDEX certificates_revoked ON certificates (authority_id, not_after)
     WHERE revoked_at IS NOT NULL;
+
+-- Entries of an adopted CA's last CRL, whose certificates we never saw. They are listed for good.
+CREATE TABLE inherited_revocations (
+    serial       TEXT NOT NULL,
+    authority_id BIGINT NOT NULL REFERENCES authorities,
+    revoked_at   BIGINT NOT NULL,
+    reason       TEXT NOT NULL,
+    PRIMARY KEY (serial, authority_id)
+);
 
 CREATE TABLE compromised_keys (
     tenant_id       BIGINT NOT NULL REFERENCES tenants,
@@ -150,7 +164,10 @@ CREATE TABLE requests (
     expires_at     BIGINT NOT NULL,
     certificate_id BIGINT REFERENCES certificates,
     reason         TEXT,
-    csr            BYTEA NOT NULL
+    renews_id      BIGINT,
+    -- If the server made the key. Erased once the result can no longer be collected.
+    sealed_key     BYTEA,
+    sealed_csr     BYTEA NOT NULL
 );
 CREATE INDEX requests_by_identity ON requests (identity_hash);
 CREATE INDEX requests_by_status ON requests (status, policy_id, expires_at);
@@ -171,6 +188,30 @@ CREATE TABLE enrollment_accounts (
     last_used_at     BIGINT,
     UNIQUE (name, tenant_id)
 );
+
+CREATE TABLE challenges (
+    id          BIGSERIAL PRIMARY KEY,
+    tenant_id   BIGINT NOT NULL REFERENCES tenants,
+    owner_id    BIGINT NOT NULL REFERENCES users ON DELETE CASCADE,
+    policy_id   BIGINT NOT NULL REFERENCES policies ON DELETE CASCADE,
+    secret_hash BYTEA NOT NULL UNIQUE,
+    name        TEXT,
+    created_at  BIGINT NOT NULL,
+    expires_at  BIGINT NOT NULL,
+    used_at     BIGINT
+);
+
+-- What came of a protocol's transaction: a certificate, or a request that waits.
+CREATE TABLE receipts (
+    id             BIGSERIAL PRIMARY KEY,
+    order_hash     BYTEA NOT NULL,
+    poll_hash      BYTEA NOT NULL,
+    certificate_id BIGINT,
+    request_id     BIGINT,
+    expires_at     BIGINT NOT NULL
+);
+CREATE INDEX receipts_by_order ON receipts (order_hash);
+CREATE INDEX receipts_by_poll ON receipts (poll_hash);
 
 -- Each mac covers its row and the mac before it. Nothing refers out, so nothing cascades in.
 CREATE TABLE events (

@@ -10,6 +10,7 @@ mod model;
 mod pki;
 mod policy;
 mod protocol;
+mod remote;
 mod server;
 mod service;
 mod signer;

@@ -9,6 +9,7 @@ use crate::model::*;
 use crate::pki::certificate::to_pem;
 use crate::pki::crl::Reason;
 use crate::pki::csr::Csr;
+use crate::pki::describe::{self, Fact};
 use crate::service::{Error, Issued, Order, Outcome, Result};
 use crate::transport::{IntoResponse, Response, StatusCode};
 
@@ -64,7 +65,7 @@ pub fn endpoints() -> Vec<Endpoint> {
 struct IssueBody {
     /// PEM or base64.
     csr: String,
-    /// By default `device`.
+    /// By default the tenant's EST policy.
     policy: Option<String>,
     /// At most the policy's, which is also the default.
     validity: Option<Period>,
@@ -72,6 +73,7 @@ struct IssueBody {
 
 /// For a CSR that is sent as a file.
 #[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
 struct Terms {
     policy: Option<String>,
     validity: Option<Period>,
@@ -101,6 +103,8 @@ struct Certificate {
     policy: Option<String>,
     channel: Channel,
     owner: Option<String>,
+    /// The certificate that this one replaced.
+    renews: Option<CertificateId>,
     pem: String,
 }
 
@@ -122,13 +126,14 @@ struct Held {
 }
 
 #[derive(Serialize, ToSchema)]
-struct Preview {
+pub struct Preview {
     subject: String,
     names: Vec<String>,
     not_before: Timestamp,
     not_after: Timestamp,
     authority: String,
     policy: String,
+    extensions: Vec<Fact>,
     needs_approval: bool,
     /// How the certificate would differ from the CSR.
     notes: Vec<String>,
@@ -152,7 +157,24 @@ impl Certificate {
             policy: record.policy,
             channel: record.channel,
             owner: record.owner,
+            renews: record.renews,
             pem: to_pem(&record.der),
+        }
+    }
+}
+
+impl From<crate::service::Preview> for Preview {
+    fn from(preview: crate::service::Preview) -> Self {
+        Self {
+            subject: preview.content.subject.to_string(),
+            names: preview.names.iter().map(ToString::to_string).collect(),
+            not_before: preview.content.not_before,
+            not_after: preview.content.not_after,
+            authority: preview.authority,
+            policy: preview.policy,
+            extensions: describe::extensions(&preview.content.extensions),
+            needs_approval: preview.needs_approval,
+            notes: preview.notes,
         }
     }
 }
@@ -171,11 +193,11 @@ pub fn detail(call: &Call, issued: &Issued) -> CertificateDetail {
 fn order(call: &Call) -> Result<Order> {
     let Terms { policy, validity } = call.query()?;
     if call.media_type() != "application/json" && !call.body.trim_ascii_start().starts_with(b"{") {
-        return Ok(Order { csr: Csr::read(&call.body)?, policy, validity });
+        return Ok(Order::new(Csr::read(&call.body)?).under(policy, validity));
     }
     let body: IssueBody = call.json()?;
     let csr = Csr::read(body.csr.as_bytes())?;
-    Ok(Order { csr, policy: body.policy.or(policy), validity: body.validity.or(validity) })
+    Ok(Order::new(csr).under(body.policy.or(policy), body.validity.or(validity)))
 }
 
 async fn issue(call: Call) -> Result<Response> {
@@ -188,17 +210,7 @@ async fn issue(call: Call) -> Result<Response> {
 }
 
 async fn preview(call: Call) -> Result<Response> {
-    let preview = call.service.preview(&call.actor, &order(&call)?).await?;
-    ok(Preview {
-        subject: preview.content.subject.to_string(),
-        names: preview.names.iter().map(ToString::to_string).collect(),
-        not_before: preview.content.not_before,
-        not_after: preview.content.not_after,
-        authority: preview.authority,
-        policy: preview.policy,
-        needs_approval: preview.needs_approval,
-        notes: preview.notes,
-    })
+    ok(Preview::from(call.service.preview(&call.actor, &order(&call)?).await?))
 }
 
 async fn list(call: Call) -> Result<Response> {

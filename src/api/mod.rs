@@ -3,6 +3,7 @@
 mod accounts;
 mod authorities;
 mod certificates;
+mod challenges;
 mod endpoint;
 mod events;
 mod openapi;
@@ -25,6 +26,7 @@ fn endpoints() -> Vec<(&'static str, Vec<Endpoint>)> {
         ("Policies", policies::endpoints()),
         ("Templates", templates::endpoints()),
         ("Enrollment accounts", accounts::endpoints()),
+        ("Challenge passwords", challenges::endpoints()),
         ("Tokens", tokens::endpoints()),
         ("Users", users::endpoints()),
         ("Events", events::endpoints()),

@@ -2,11 +2,10 @@ use axum::http::Method;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::certificates::{CertificateDetail, detail};
+use super::certificates::{CertificateDetail, Preview, detail};
 use super::endpoint::ok;
 use super::{Call, Endpoint};
 use crate::model::*;
-use crate::pki::pem;
 use crate::service::Result;
 use crate::transport::{Response, StatusCode};
 
@@ -16,7 +15,7 @@ pub fn endpoints() -> Vec<Endpoint> {
             .query::<Filter>()
             .lists::<Request>(),
         Endpoint::new(Method::GET, "/api/v1/requests/{id}", "Get a request", show)
-            .answers::<Request>(StatusCode::OK),
+            .answers::<RequestDetail>(StatusCode::OK),
         Endpoint::new(
             Method::POST,
             "/api/v1/requests/{id}/approve",
@@ -58,7 +57,16 @@ struct Request {
     certificate_id: Option<CertificateId>,
     /// Once rejected.
     reason: Option<String>,
-    csr: String,
+}
+
+#[derive(Serialize, ToSchema)]
+struct RequestDetail {
+    #[serde(flatten)]
+    request: Request,
+    /// Null if it holds a challenge password.
+    csr: Option<String>,
+    /// While it is pending and the policy still allows it: what approving would issue.
+    preview: Option<Preview>,
 }
 
 impl From<RequestRecord> for Request {
@@ -74,7 +82,6 @@ impl From<RequestRecord> for Request {
             expires_at: record.expires_at,
             certificate_id: record.certificate_id,
             reason: record.reason,
-            csr: pem::encode("CERTIFICATE REQUEST", &record.csr),
         }
     }
 }
@@ -85,7 +92,12 @@ async fn list(call: Call) -> Result<Response> {
 }
 
 async fn show(call: Call) -> Result<Response> {
-    ok(Request::from(call.service.request(&call.actor, call.id(RequestId)?).await?))
+    let detail = call.service.request_detail(&call.actor, call.id(RequestId)?).await?;
+    ok(RequestDetail {
+        request: detail.record.into(),
+        csr: detail.csr_pem,
+        preview: detail.preview.and_then(Result::ok).map(Preview::from),
+    })
 }
 
 async fn approve(call: Call) -> Result<Response> {

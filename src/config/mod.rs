@@ -38,6 +38,9 @@ pub struct Settings {
     pub status: Status,
     pub approval: Approval,
     pub est: Est,
+    pub scep: Scep,
+    /// `[OUTBOUND] allowed_networks`
+    pub outbound_networks: Vec<ipnet::IpNet>,
     pub effective: Vec<Effective>,
     pub warnings: Vec<String>,
 }
@@ -54,6 +57,9 @@ impl Settings {
         let status = Status::read(&mut source)?;
         let approval = Approval::read(&mut source)?;
         let est = Est::read(&mut source)?;
+        let scep = Scep::read(&mut source)?;
+        source.enter("OUTBOUND");
+        let outbound_networks = source.list("allowed_networks", "", crate::model::parse_network)?;
         read_unavailable(&mut source)?;
         let (warnings, effective) = (source.warnings(), source.effective);
         Ok(Self {
@@ -65,6 +71,8 @@ impl Settings {
             status,
             approval,
             est,
+            scep,
+            outbound_networks,
             effective,
             warnings,
         })

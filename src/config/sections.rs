@@ -99,6 +99,16 @@ pub struct Approval {
 #[derive(Debug)]
 pub struct Est {
     pub enabled: bool,
+    pub allow_anonymous: bool,
+}
+
+#[derive(Debug)]
+pub struct Scep {
+    pub enabled: bool,
+    pub challenges: bool,
+    pub challenge_validity: Period,
+    pub allow_anonymous: bool,
+    pub allow_legacy_algorithms: bool,
 }
 
 impl General {
@@ -324,8 +334,24 @@ impl Approval {
 impl Est {
     pub(super) fn read(source: &mut Source<'_>) -> Result<Self, Error> {
         source.enter("EST");
-        source.ignore(&["allow_anonymous"]);
-        Ok(Self { enabled: source.enabled(true)? })
+        Ok(Self {
+            enabled: source.enabled(true)?,
+            allow_anonymous: source.flag("allow_anonymous", false)?,
+        })
+    }
+}
+
+impl Scep {
+    pub(super) fn read(source: &mut Source<'_>) -> Result<Self, Error> {
+        source.enter("SCEP");
+        source.ignore(&["dump_dir", "serial_file", "http_port"]);
+        Ok(Self {
+            enabled: source.enabled(true)?,
+            challenges: source.flag("challenge_password_enabled", true)?,
+            challenge_validity: source.value("challenge_password_validity", "60m")?,
+            allow_anonymous: source.flag("allow_anonymous", false)?,
+            allow_legacy_algorithms: source.flag("allow_legacy_algorithms", false)?,
+        })
     }
 }
 
@@ -343,9 +369,5 @@ pub(super) fn read_unavailable(source: &mut Source<'_>) -> Result<(), Error> {
             return Err(source.error("enabled", "this version of Chancery does not support it"));
         }
     }
-    source.enter("SCEP");
-    source.ignore(&["enabled", "dump_dir", "serial_file", "http_port", "allow_anonymous"]);
-    source.ignore(&["challenge_password_enabled", "challenge_password_validity"]);
-    source.ignore(&["allow_legacy_algorithms"]);
     Ok(())
 }

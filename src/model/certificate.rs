@@ -28,6 +28,8 @@ pub struct CertificateRecord {
     pub policy_id: Option<PolicyId>,
     pub policy: Option<String>,
     pub channel: Channel,
+    /// The certificate that this one replaced.
+    pub renews: Option<CertificateId>,
     pub serial: Serial,
     pub name: String,
     pub subject: String,

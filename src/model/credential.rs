@@ -2,7 +2,7 @@ use ipnet::IpNet;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{AccountId, PolicyId, TenantId, Timestamp, TokenId, UserId};
+use super::{AccountId, ChallengeId, PolicyId, TenantId, Timestamp, TokenId, UserId};
 
 #[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct ApiToken {
@@ -45,6 +45,30 @@ pub struct EnrollmentAccount {
     pub uses: i64,
     pub created_at: Timestamp,
     pub last_used_at: Option<Timestamp>,
+}
+
+word_enum! {
+    ChallengeStatus { Available, Consumed, Expired }
+}
+
+/// A single-use password for SCEP.
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct Challenge {
+    pub id: ChallengeId,
+    pub status: ChallengeStatus,
+    /// The only name that it is good for.
+    pub name: Option<String>,
+    pub policy: String,
+    #[serde(skip)]
+    pub policy_id: PolicyId,
+    pub owner: String,
+    #[serde(skip)]
+    pub owner_id: UserId,
+    #[serde(skip)]
+    pub tenant_id: TenantId,
+    pub created_at: Timestamp,
+    pub expires_at: Timestamp,
+    pub used_at: Option<Timestamp>,
 }
 
 /// Reads a network, or a single address as a network of one.

@@ -23,5 +23,6 @@ ids!(
     CertificateId,
     RequestId,
     TokenId,
-    AccountId
+    AccountId,
+    ChallengeId
 );

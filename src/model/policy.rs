@@ -1,5 +1,6 @@
 use std::collections::BTreeMap;
 
+use secrecy::SecretString;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -30,7 +31,7 @@ word_enum! {
 ///
 /// With no `allowed_…` list of names, any name is allowed. Once there is one, a name of a type
 /// that has no list is refused.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct PolicySettings {
     #[schema(required)]
@@ -62,6 +63,68 @@ pub struct PolicySettings {
     /// Extensions to take from the CSR, by name or OID.
     pub copy_extensions: Vec<String>,
     pub approval: Approval,
+    /// Lets the `allow_anonymous` settings of EST and SCEP apply to this policy's label.
+    pub allow_anonymous: bool,
+    pub est: EstSettings,
+    pub scep: ScepSettings,
+}
+
+word_enum! {
+    Protocol { Est, Scep }
+}
+
+word_enum! {
+    /// `certificate` is one of ours, for its own names; `manufacturer` one under the policy's
+    /// anchors; `account_and_certificate` an account together with either.
+    EstMethod { Account, Certificate, Manufacturer, AccountAndCertificate }
+}
+
+word_enum! {
+    /// `auto` breaks lines unless the client sends no User-Agent, as strongSwan does not.
+    LineBreaks { Auto, Always, Never }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct EstSettings {
+    /// Any one of these is enough.
+    pub authentication: Vec<EstMethod>,
+    /// CA certificates in PEM.
+    pub manufacturer_anchors: String,
+    /// Demands that the CSR be bound to its TLS connection.
+    pub channel_binding: bool,
+    pub server_keygen: bool,
+    /// Whether base64 in answers is broken into lines.
+    pub line_breaks: LineBreaks,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct ScepSettings {
+    /// Asked about each challenge password that is not one of ours.
+    pub webhook_url: Option<String>,
+    /// Sent to the webhook as a bearer token. Never shown, and kept while the URL stays the same.
+    #[serde(skip_serializing)]
+    #[schema(value_type = Option<String>, write_only)]
+    pub webhook_token: Option<SecretString>,
+    /// Adds the authorities to a reply, after the new certificate.
+    pub include_chain: bool,
+}
+
+impl Default for EstSettings {
+    fn default() -> Self {
+        Self {
+            authentication: vec![
+                EstMethod::Account,
+                EstMethod::Certificate,
+                EstMethod::Manufacturer,
+            ],
+            manufacturer_anchors: String::new(),
+            channel_binding: false,
+            server_keygen: true,
+            line_breaks: LineBreaks::Auto,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, ToSchema)]
@@ -71,6 +134,8 @@ pub struct Policy {
     pub label: String,
     #[serde(flatten)]
     pub settings: PolicySettings,
+    /// The protocols for which it is its tenant's default. The EST default is also the API's.
+    pub default_for: Vec<Protocol>,
     pub tenant: String,
     #[serde(skip)]
     pub tenant_id: TenantId,
@@ -105,6 +170,9 @@ impl Default for PolicySettings {
             allowed_keys: keys.map(String::from).into(),
             copy_extensions: Vec::new(),
             approval: Approval::Users,
+            allow_anonymous: false,
+            est: EstSettings::default(),
+            scep: ScepSettings::default(),
         }
     }
 }

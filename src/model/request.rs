@@ -16,7 +16,11 @@ pub struct RequestRecord {
     pub channel: Channel,
     pub requester: String,
     pub name: String,
-    pub csr: Vec<u8>,
+    /// A hash of who asked for what.
+    pub identity: Vec<u8>,
+    pub sealed_csr: Vec<u8>,
+    /// The certificate that authorised it, and whose names it keeps.
+    pub renews: Option<CertificateId>,
     pub validity: Option<Period>,
     pub status: RequestStatus,
     pub created_at: Timestamp,
@@ -24,4 +28,20 @@ pub struct RequestRecord {
     pub certificate_id: Option<CertificateId>,
     /// Why it was rejected.
     pub reason: Option<String>,
+}
+
+/// What came of a protocol's transaction.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Receipt {
+    Issued(CertificateId),
+    Held(RequestId),
+}
+
+/// The hashes by which a receipt is found again.
+#[derive(Clone, Copy, Debug)]
+pub struct ReceiptKeys {
+    /// Of everything in the order, for a repeat of it.
+    pub order: [u8; 32],
+    /// Of what a poll carries.
+    pub poll: [u8; 32],
 }

@@ -6,7 +6,7 @@ use x509_parser::certificate::X509CertificateParser;
 use x509_parser::nom::Parser;
 
 use super::der::Element;
-use super::extension::{Extension, Extensions};
+use super::extension::{Extension, Extensions, MAX_EXTENSIONS};
 use super::input::{self, Kind};
 use super::key::PublicKey;
 use super::name::Name;
@@ -37,6 +37,9 @@ impl Certificate {
             .with_deep_parse_extensions(false)
             .parse(&der)
             .map_err(|error| invalid(format!("the certificate is damaged: {error}")))?;
+        if parsed.extensions().len() > 2 * MAX_EXTENSIONS {
+            return Err(invalid("the certificate has too many extensions"));
+        }
         let extensions = parsed.extensions().iter().map(|extension| Extension {
             oid: extension.oid.to_owned(),
             critical: extension.critical,

@@ -1,6 +1,7 @@
 //! Certificate revocation lists (RFC 5280 5).
 
 use strum::{Display, EnumIter, EnumString, IntoEnumIterator};
+use x509_parser::prelude::{CertificateRevocationList, FromDer};
 
 use super::certificate::Certificate;
 use super::der::{self, tag};
@@ -8,7 +9,7 @@ use super::extension::Extension;
 use super::serial::Serial;
 use super::signature::SignatureAlgorithm;
 use super::time::Timestamp;
-use super::{Error, invalid, oid, pem};
+use super::{Error, Result, invalid, oid, pem};
 
 /// Spelt and numbered as in RFC 5280 5.3.1. `removeFromCRL` belongs to delta CRLs only.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumIter, EnumString)]
@@ -41,6 +42,34 @@ pub struct CrlContent<'a> {
     pub this_update: Timestamp,
     pub next_update: Timestamp,
     pub entries: &'a [(Serial, Revocation)],
+}
+
+/// What we need of a finished CRL.
+pub struct Crl {
+    /// Zero if it has none.
+    pub number: i64,
+    pub entries: Vec<(Serial, Revocation)>,
+}
+
+impl Crl {
+    pub fn parse(der: &[u8]) -> Result<Self> {
+        let (_, list) = CertificateRevocationList::from_der(der)
+            .map_err(|error| invalid(format!("the CRL is damaged: {error}")))?;
+        let number = list.crl_number().map_or(Ok(0), i64::try_from);
+        let entries = list.iter_revoked_certificates().map(|entry| {
+            let code = entry.reason_code().map(|(_, code)| code.0);
+            let reason = Reason::iter().find(|&reason| Some(reason as u8) == code);
+            let at = Timestamp(entry.revocation_date.timestamp());
+            (
+                Serial::from_magnitude(entry.raw_serial()),
+                Revocation { at, reason: reason.unwrap_or(Reason::Unspecified) },
+            )
+        });
+        Ok(Self {
+            number: number.map_err(|_| invalid("the CRL's number is too large"))?,
+            entries: entries.collect(),
+        })
+    }
 }
 
 impl Reason {

@@ -1,16 +1,21 @@
 //! PKCS#10 certificate signing requests (RFC 2986).
 
 use std::fmt;
+use std::ops::Deref;
 
-use super::der::{Element, tag};
+use secrecy::SecretString;
+
+use super::der::{self, Element, tag};
 use super::digest::Digest;
 use super::extension::Extensions;
 use super::general_name::GeneralName;
 use super::input::{self, Kind};
 use super::key::PublicKey;
 use super::name::Name;
-use super::signature::Signed;
-use super::{Error, Result, invalid, oid};
+use super::oid::{self, Oid};
+use super::private_key::PrivateKey;
+use super::signature::{SignatureAlgorithm, Signed};
+use super::{Error, Result, attributes, invalid, pem};
 
 pub const MAX_CSR_BYTES: usize = 64 * 1024;
 
@@ -18,50 +23,54 @@ pub const MAX_CSR_BYTES: usize = 64 * 1024;
 #[derive(Clone)]
 pub struct Csr {
     der: Vec<u8>,
-    subject: Name,
+    content: Content,
     key: PublicKey,
+    digest: Option<Digest>,
+}
+
+/// What a request says, whether or not its key and signature are any good.
+#[derive(Clone)]
+pub struct Content {
+    subject: Name,
+    spki: Vec<u8>,
     extensions: Extensions,
     alt_names: Vec<GeneralName>,
-    digest: Option<Digest>,
+    attributes: Vec<(Oid, Vec<u8>)>,
 }
 
 impl Csr {
     /// Reads a request from a file in any form.
     pub fn read(file: &[u8]) -> Result<Self> {
-        if file.len() > MAX_CSR_BYTES {
-            return Err(invalid("the CSR is larger than 64 KiB"));
-        }
-        Self::from_der(input::one(file, Kind::Csr)?)
+        Self::from_der(unwrap(file)?)
     }
 
     pub fn from_der(der: Vec<u8>) -> Result<Self> {
-        Self::parse(der).map_err(|error| match error {
-            Error::Invalid(problem) => invalid(format!("the CSR cannot be used: {problem}")),
-            other => other,
-        })
+        let verified = || {
+            let signed = Signed::parse(&der, "request")?;
+            let content = Content::parse(signed.content)?;
+            let key = content.stated_key()?;
+            Ok((signed.verify(&key)?.digest(), content, key))
+        };
+        let (digest, content, key) = verified().map_err(in_csr)?;
+        Ok(Self { der, content, key, digest })
     }
 
-    #[cfg(test)]
     pub fn create(
-        key: &super::private_key::PrivateKey,
+        key: &PrivateKey,
         subject: &Name,
         extensions: &Extensions,
         digest: Digest,
     ) -> Result<Self> {
-        use super::der;
-        let requested = extensions.iter().next().map(|_| {
-            der::sequence(&[
-                &der::oid(&oid::EXTENSION_REQUEST),
-                &der::set_of([extensions.to_der()]),
-            ])
-        });
+        let any = extensions.iter().next();
+        let requested =
+            any.map(|_| attributes::encode(&oid::EXTENSION_REQUEST, extensions.to_der()));
         let content = der::sequence(&[
             &der::integer(0),
             &subject.to_der(),
             key.public().spki(),
             &der::explicit(0, &requested.unwrap_or_default()),
         ]);
-        let algorithm = super::signature::SignatureAlgorithm::for_key(key.public().kind(), digest);
+        let algorithm = SignatureAlgorithm::for_key(key.public().kind(), digest);
         Self::from_der(algorithm.envelope(&content, &key.sign(algorithm, &content)?))
     }
 
@@ -69,12 +78,43 @@ impl Csr {
         &self.der
     }
 
-    pub fn subject(&self) -> &Name {
-        &self.subject
+    pub fn to_pem(&self) -> String {
+        pem::encode("CERTIFICATE REQUEST", &self.der)
     }
 
     pub fn key(&self) -> &PublicKey {
         &self.key
+    }
+
+    /// The hash of the request's own signature.
+    pub fn digest(&self) -> Option<Digest> {
+        self.digest
+    }
+}
+
+impl Deref for Csr {
+    type Target = Content;
+
+    fn deref(&self) -> &Content {
+        &self.content
+    }
+}
+
+impl Content {
+    /// For a request that only describes a key which the server is to make.
+    pub fn read(file: &[u8]) -> Result<Self> {
+        let der = unwrap(file)?;
+        Signed::parse(&der, "request")
+            .and_then(|signed| Self::parse(signed.content))
+            .map_err(in_csr)
+    }
+
+    pub fn subject(&self) -> &Name {
+        &self.subject
+    }
+
+    pub fn stated_key(&self) -> Result<PublicKey> {
+        PublicKey::parse(&self.spki)
     }
 
     pub fn extensions(&self) -> &Extensions {
@@ -85,53 +125,60 @@ impl Csr {
         &self.alt_names
     }
 
-    /// The hash of the request's own signature.
-    pub fn digest(&self) -> Option<Digest> {
-        self.digest
+    pub fn attribute(&self, kind: &Oid) -> Option<Element<'_>> {
+        let (_, value) = self.attributes.iter().find(|(found, _)| found == kind)?;
+        Element::parse(value, "attribute").ok()
     }
 
-    fn parse(der: Vec<u8>) -> Result<Self> {
-        let signed = Signed::parse(&der, "request")?;
-        let mut fields = signed.content.reader();
+    /// In any string type. Some devices pad it, or end it with a NUL.
+    pub fn challenge_password(&self) -> Option<SecretString> {
+        let text = self.attribute(&oid::CHALLENGE_PASSWORD)?.text()?;
+        let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\0');
+        (!text.is_empty()).then(|| text.into())
+    }
+
+    fn parse(info: Element<'_>) -> Result<Self> {
+        let mut fields = info.reader();
         // Only version 0 exists, yet generators write nothing, 1 or 2 for the same structure.
         let version = fields.take(tag::INTEGER, "version")?.small_integer("version")?;
         if version > 2 {
             return Err(invalid(format!("the version is {version}, and should be 0")));
         }
         let subject = Name::parse(fields.any("subject")?)?;
-        let key = PublicKey::parse(fields.any("public key")?.raw)?;
+        let spki = fields.any("public key")?.raw.to_vec();
         // Embedded devices leave the attributes out altogether.
-        let attributes = fields.optional(tag::nested(0), "attributes")?;
+        let stated = fields.optional(tag::nested(0), "attributes")?;
         fields.finish("attributes")?;
-        let digest = signed.verify(&key)?.digest();
 
-        let mut extensions = Extensions::default();
-        for (kind, value) in attributes.map(values).transpose()?.unwrap_or_default() {
+        let (mut extensions, mut attributes) = (Extensions::default(), Vec::new());
+        for (kind, value) in stated.map(attributes::parse).transpose()?.unwrap_or_default() {
             if kind == oid::EXTENSION_REQUEST || kind == oid::MICROSOFT_EXTENSION_REQUEST {
                 extensions.read(value)?;
+            } else {
+                attributes.push((kind, value.raw.to_vec()));
             }
         }
-        let alt_names = extensions.alt_names()?;
-        Ok(Self { der, subject, key, extensions, alt_names, digest })
+        Ok(Self { subject, spki, alt_names: extensions.alt_names()?, extensions, attributes })
     }
 }
 
-/// Each value of each attribute, with its type.
-fn values(attributes: Element<'_>) -> Result<Vec<(oid::Oid, Element<'_>)>> {
-    let mut all = Vec::new();
-    for attribute in attributes.reader().all("attribute")? {
-        let mut fields = attribute.sequence("attribute")?;
-        let kind = fields.oid("attribute's type")?;
-        let values =
-            fields.take(tag::SET, "attribute's value")?.reader().all("attribute's value")?;
-        all.extend(values.into_iter().map(|value| (kind.clone(), value)));
+fn unwrap(file: &[u8]) -> Result<Vec<u8>> {
+    if file.len() > MAX_CSR_BYTES {
+        return Err(invalid("the CSR is larger than 64 KiB"));
     }
-    Ok(all)
+    input::one(file, Kind::Csr)
+}
+
+fn in_csr(error: Error) -> Error {
+    match error {
+        Error::Invalid(problem) => invalid(format!("the CSR cannot be used: {problem}")),
+        other => other,
+    }
 }
 
 /// Leaves out the bytes, which may hold a challenge password.
 impl fmt::Debug for Csr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Csr({})", self.subject)
+        write!(f, "Csr({})", self.subject())
     }
 }

@@ -6,6 +6,8 @@ use super::key::KeyKind;
 use super::oid::{self, Oid};
 use super::{Result, invalid};
 
+pub const MAX_EXTENSIONS: usize = 64;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Extension {
     pub oid: Oid,
@@ -88,7 +90,11 @@ impl Extensions {
 
     /// Adds a list of extensions. A repeat is refused unless it says the same.
     pub fn read(&mut self, element: Element<'_>) -> Result<()> {
-        for element in element.sequence("list of extensions")?.all("extension")? {
+        let listed = element.sequence("list of extensions")?.all("extension")?;
+        if self.0.len() + listed.len() > MAX_EXTENSIONS {
+            return Err(invalid(format!("there are more than {MAX_EXTENSIONS} extensions")));
+        }
+        for element in listed {
             let extension = Extension::parse(element)?;
             if self.get(&extension.oid).is_some_and(|first| first.value != extension.value) {
                 let name = oid::name(&extension.oid);

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use super::der::{self, Element, tag};
 use super::name::{Attribute, Name};
 use super::oid::{self, Oid};
-use super::text::excerpt;
+use super::text::{excerpt, is_deceptive};
 use super::{Result, invalid};
 
 pub const MAX_NAMES: usize = 250;
@@ -70,6 +70,14 @@ impl GeneralName {
         name.check().is_ok().then_some(name)
     }
 
+    /// As [`GeneralName::resembled_by`], but also what is no valid host name and would still be
+    /// matched as one by a lenient client, such as `db_1.example.com`.
+    pub fn mistakable_for(text: &str) -> Option<Self> {
+        let is_dotted_word = text.contains('.') && !text.contains([' ', '@', '*']);
+        Self::resembled_by(text)
+            .or_else(|| is_dotted_word.then(|| Self::Dns(text.to_owned()).normalized()))
+    }
+
     pub fn to_der(&self) -> Vec<u8> {
         let other = |kind: &Oid, value: &[u8]| {
             der::constructed(tag::nested(0), &[der::oid(kind), der::explicit(0, value)])
@@ -111,12 +119,10 @@ impl GeneralName {
             Self::Dns(name) => ("DNS name", host_problem(name.strip_prefix("*.").unwrap_or(name))),
             Self::Email(address) => ("e-mail address", mailbox_problem(address)),
             Self::Uri(uri) => ("URI", uri_problem(uri)),
-            Self::Upn(name) if name.is_empty() || name.contains(char::is_control) => {
-                ("user principal name", Some("it is empty or has a control character".into()))
-            }
+            Self::Upn(name) => ("user principal name", principal_problem(name)),
             Self::Directory(name) if name.is_empty() => ("name", Some("it is empty".into())),
             Self::Directory(name) => return name.attributes().try_for_each(Attribute::check),
-            Self::Ip(_) | Self::Upn(_) | Self::RegisteredId(_) | Self::Other { .. } => {
+            Self::Ip(_) | Self::RegisteredId(_) | Self::Other { .. } => {
                 return Ok(());
             }
         };
@@ -144,9 +150,9 @@ impl GeneralName {
             Self::Dns(text) | Self::Email(text) | Self::Uri(text) | Self::Upn(text) => text.clone(),
             Self::Ip(address) => address.to_string(),
             Self::Directory(name) => name.to_string(),
-            Self::RegisteredId(oid) => oid.to_id_string(),
+            Self::RegisteredId(oid) => oid::dotted(oid),
             Self::Other { kind, value } => {
-                format!("{};{}", kind.to_id_string(), hex::encode(value))
+                format!("{};{}", oid::dotted(kind), hex::encode(value))
             }
         }
     }
@@ -212,6 +218,15 @@ fn mailbox_problem(address: &str) -> Option<String> {
     };
     match address.split_once('@') {
         Some((mailbox, domain)) if mailbox.len() <= 64 && mailbox.split('.').all(is_atom) => {
+            host_problem(domain)
+        }
+        _ => Some("it should look like name@example.com".into()),
+    }
+}
+
+fn principal_problem(name: &str) -> Option<String> {
+    match name.split_once('@') {
+        Some((user, domain)) if !user.is_empty() && !user.contains(is_deceptive) => {
             host_problem(domain)
         }
         _ => Some("it should look like name@example.com".into()),

@@ -9,7 +9,7 @@ use openssl::nid::Nid;
 use openssl::pkey::{KeyType, PKey, Public};
 use openssl::rsa::Rsa;
 
-use super::der::{Element, Reader, tag};
+use super::der::{self, Element, Reader, tag};
 use super::oid::{self, Oid};
 use super::{Error, Result, digest, invalid};
 
@@ -153,6 +153,21 @@ impl PublicKey {
             }
             KeyKind::Ed25519 | KeyKind::MlDsa(_) => digest::sha256(self.bits()),
         })
+    }
+
+    pub(super) fn canonical_spki(&self) -> Result<Vec<u8>> {
+        let (algorithm, curve) = self.kind.oids();
+        let (parameters, bits) = if self.kind.is_rsa() {
+            let rsa = self.key.rsa()?;
+            let numbers = [rsa.n(), rsa.e()].map(|number| der::unsigned(&number.to_vec()));
+            (der::NULL.to_vec(), der::sequence_of(numbers))
+        } else {
+            (curve.as_ref().map(der::oid).unwrap_or_default(), self.bits().to_vec())
+        };
+        Ok(der::sequence(&[
+            &der::sequence(&[&der::oid(&algorithm), &parameters]),
+            &der::bit_string(&bits),
+        ]))
     }
 
     pub fn same_key(&self, other: &Self) -> bool {

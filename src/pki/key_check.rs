@@ -14,6 +14,10 @@ static SMALL_PRIMES: LazyLock<Vec<u32>> = LazyLock::new(|| {
 
 /// Curve points were already checked when the key was parsed.
 pub fn check(key: &PublicKey) -> Result<()> {
+    // These bytes are copied into the certificate, so they must hold the key and nothing else.
+    if key.spki() != key.canonical_spki()? {
+        return Err(invalid("the public key is not encoded as its standard requires"));
+    }
     match key.kind() {
         KeyKind::Rsa(_) => {
             let rsa = key.key.rsa()?;

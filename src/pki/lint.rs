@@ -3,12 +3,14 @@
 //! The bytes are read back with a parser that had no part in writing them, so that a fault in
 //! the writer, or raw DER in a template, cannot pass unseen.
 
+use std::collections::HashSet;
+
 use x509_parser::certificate::TbsCertificate;
-use x509_parser::extensions::ParsedExtension;
+use x509_parser::extensions::{ParsedExtension, X509Extension};
 use x509_parser::prelude::FromDer;
 use x509_parser::x509::X509Version;
 
-use super::der::Element;
+use super::der::{self, Element};
 use super::extension::{Extension, Extensions, KeyUsage};
 use super::key::KeyKind;
 use super::name::Name;
@@ -19,8 +21,39 @@ use super::{Result, invalid};
 pub const CA_ONLY: [Oid; 4] =
     [oid::NAME_CONSTRAINTS, oid::POLICY_CONSTRAINTS, oid::POLICY_MAPPINGS, oid::INHIBIT_ANY_POLICY];
 
-const NEVER_CRITICAL: [Oid; 3] =
-    [oid::SUBJECT_KEY_IDENTIFIER, oid::AUTHORITY_KEY_IDENTIFIER, oid::AUTHORITY_INFO_ACCESS];
+const NEVER_CRITICAL: [Oid; 5] = [
+    oid::SUBJECT_KEY_IDENTIFIER,
+    oid::AUTHORITY_KEY_IDENTIFIER,
+    oid::AUTHORITY_INFO_ACCESS,
+    oid::SUBJECT_INFO_ACCESS,
+    oid::FRESHEST_CRL,
+];
+
+/// What is wrong with one extension, whichever certificate it is in.
+pub fn extension_problem(extension: &Extension) -> Option<String> {
+    let encoded = extension.to_der();
+    let parsed =
+        X509Extension::from_der(&encoded).ok().filter(|_| der::is_strict(&extension.value));
+    let problem = match parsed.as_ref().map(|(_, parsed)| parsed.parsed_extension()) {
+        None | Some(ParsedExtension::ParseError { .. }) => "is not valid DER of its type",
+        _ if extension.critical && NEVER_CRITICAL.contains(&extension.oid) => {
+            "must not be critical"
+        }
+        Some(ParsedExtension::KeyUsage(usage))
+            if (usage.encipher_only() || usage.decipher_only()) && !usage.key_agreement() =>
+        {
+            "needs keyAgreement for encipherOnly and decipherOnly"
+        }
+        Some(ParsedExtension::CertificatePolicies(policies))
+            if policies.iter().map(|it| &it.policy_id).collect::<HashSet<_>>().len()
+                < policies.len() =>
+        {
+            "lists a policy twice"
+        }
+        _ => return None,
+    };
+    Some(format!("the extension {} {problem}", oid::name(&extension.oid)))
+}
 
 /// Every breach found. A certificate with any is not signed.
 pub fn findings(tbs: &[u8], kind: KeyKind) -> Vec<String> {
@@ -46,6 +79,7 @@ impl Findings {
             .map_err(|error| invalid(format!("the certificate does not parse: {error}")))?;
         let serial = tbs.raw_serial();
         let positive = serial.first().is_some_and(|&byte| byte < 0x80) && serial != [0];
+        self.require(der::is_strict(der), "it is not in DER");
         self.require(tbs.version == X509Version::V3, "the version is not 3");
         self.require(positive && serial.len() <= 20, "the serial is not 1 to 20 positive bytes");
         self.require(tbs.issuer.iter().next().is_some(), "the issuer is empty");
@@ -68,20 +102,13 @@ impl Findings {
     fn extensions(&mut self, tbs: &TbsCertificate<'_>) -> Extensions {
         let mut all = Extensions::default();
         for extension in tbs.extensions() {
-            let oid = extension.oid.to_owned();
-            let damaged =
-                matches!(extension.parsed_extension(), ParsedExtension::ParseError { .. });
-            let problem = if all.get(&oid).is_some() {
-                Some("appears twice")
-            } else if damaged || Element::parse(extension.value, "value").is_err() {
-                Some("is not valid DER of its type")
-            } else if extension.critical && NEVER_CRITICAL.contains(&oid) {
-                Some("must not be critical")
-            } else {
-                None
-            };
-            self.0.extend(problem.map(|it| format!("the extension {} {it}", oid::name(&oid))));
-            all.set(Extension::new(oid, extension.value.to_vec()).critical(extension.critical));
+            let extension = Extension::new(extension.oid.to_owned(), extension.value.to_vec())
+                .critical(extension.critical);
+            if all.get(&extension.oid).is_some() {
+                self.0.push(format!("the extension {} appears twice", oid::name(&extension.oid)));
+            }
+            self.0.extend(extension_problem(&extension));
+            all.set(extension);
         }
         all
     }

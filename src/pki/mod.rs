@@ -1,5 +1,6 @@
 //! X.509, CMS, OCSP and keys as bytes and values. Nothing here does I/O or knows the application.
 
+pub mod attributes;
 pub mod certificate;
 pub mod cms;
 pub mod crl;
@@ -17,9 +18,11 @@ pub mod name;
 pub mod name_constraints;
 pub mod ocsp;
 pub mod oid;
+pub mod path;
 pub mod pem;
 pub mod private_key;
 pub mod random;
+pub mod scep;
 pub mod seal;
 pub mod serial;
 pub mod signature;

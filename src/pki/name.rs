@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::der::{self, Element, tag};
 use super::oid::{self, Oid};
-use super::text::excerpt;
+use super::text::{excerpt, is_deceptive};
 use super::{Result, invalid};
 
 const MAX_ATTRIBUTES: usize = 64;
@@ -78,6 +78,14 @@ impl Name {
         self.canonical() == other.canonical()
     }
 
+    /// As [`Name::matches`], but in any order: clients rebuild a name from its fields.
+    pub fn has_same_attributes(&self, other: &Self) -> bool {
+        let [mut ours, mut theirs] = [self, other].map(|name| name.canonical().concat());
+        ours.sort();
+        theirs.sort();
+        ours == theirs
+    }
+
     /// Whether this name lies in the subtree under `base`.
     pub fn starts_with(&self, base: &Self) -> bool {
         self.canonical().starts_with(&base.canonical())
@@ -129,7 +137,7 @@ impl Attribute {
             255
         };
         let is_country = text.len() == 2 && text.bytes().all(|byte| byte.is_ascii_alphabetic());
-        if text.chars().any(char::is_control) {
+        if text.contains(is_deceptive) {
             refuse("contains a control character")
         } else if self.oid == oid::COUNTRY && !is_country {
             refuse("is not a two-letter country code")
@@ -182,7 +190,9 @@ impl fmt::Display for Name {
                 for character in attribute.text_or_hex().chars() {
                     match character {
                         ',' | '+' | '\\' => write!(f, "\\{character}")?,
-                        _ if character.is_control() => write!(f, "\\{:02X}", u32::from(character))?,
+                        _ if is_deceptive(character) => {
+                            write!(f, "\\{:02X}", u32::from(character))?
+                        }
                         _ => write!(f, "{character}")?,
                     }
                 }

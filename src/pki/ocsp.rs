@@ -13,6 +13,7 @@ use super::time::Timestamp;
 use super::{Result, invalid, oid};
 
 pub const MAX_QUESTIONS: usize = 100;
+const MAX_REQUEST_BYTES: usize = 32 * 1024;
 const NONCE_LENGTHS: std::ops::RangeInclusive<usize> = 1..=128;
 
 pub struct Request {
@@ -64,6 +65,9 @@ pub struct ResponseContent<'a> {
 impl Request {
     /// A signature on the request is ignored: status is public.
     pub fn parse(der: &[u8]) -> Result<Self> {
+        if der.len() > MAX_REQUEST_BYTES {
+            return Err(invalid("the request is larger than 32 KiB"));
+        }
         let mut fields =
             Element::parse(der, "request")?.sequence("request")?.sequence("request")?;
         fields.optional(tag::nested(0), "version")?;

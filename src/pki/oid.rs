@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use openssl::asn1::Asn1Object;
 use openssl::nid::Nid;
 use x509_parser::asn1_rs::oid;
+use x509_parser::num_bigint::BigUint;
 
 pub type Oid = x509_parser::asn1_rs::Oid<'static>;
 
@@ -33,6 +34,8 @@ pub const POLICY_MAPPINGS: Oid = oid!(2.5.29.33);
 pub const AUTHORITY_KEY_IDENTIFIER: Oid = oid!(2.5.29.35);
 pub const POLICY_CONSTRAINTS: Oid = oid!(2.5.29.36);
 pub const EXTENDED_KEY_USAGE: Oid = oid!(2.5.29.37);
+pub const FRESHEST_CRL: Oid = oid!(2.5.29.46);
+pub const SUBJECT_INFO_ACCESS: Oid = oid!(1.3.6.1.5.5.7.1.11);
 pub const INHIBIT_ANY_POLICY: Oid = oid!(2.5.29.54);
 pub const AUTHORITY_INFO_ACCESS: Oid = oid!(1.3.6.1.5.5.7.1.1);
 
@@ -48,6 +51,7 @@ pub const OCSP_ACCEPTABLE_RESPONSES: Oid = oid!(1.3.6.1.5.5.7.48.1.4);
 pub const CA_ISSUERS: Oid = oid!(1.3.6.1.5.5.7.48.2);
 
 pub const RSA_ENCRYPTION: Oid = oid!(1.2.840.113549.1.1.1);
+pub const RSA_OAEP: Oid = oid!(1.2.840.113549.1.1.7);
 pub const MGF1: Oid = oid!(1.2.840.113549.1.1.8);
 pub const RSA_PSS: Oid = oid!(1.2.840.113549.1.1.10);
 pub const EC_PUBLIC_KEY: Oid = oid!(1.2.840.10045.2.1);
@@ -62,6 +66,14 @@ pub const ML_DSA_87: Oid = oid!(2.16.840.1.101.3.4.3.19);
 
 pub const DATA: Oid = oid!(1.2.840.113549.1.7.1);
 pub const SIGNED_DATA: Oid = oid!(1.2.840.113549.1.7.2);
+pub const ENVELOPED_DATA: Oid = oid!(1.2.840.113549.1.7.3);
+pub const CONTENT_TYPE: Oid = oid!(1.2.840.113549.1.9.3);
+pub const MESSAGE_DIGEST: Oid = oid!(1.2.840.113549.1.9.4);
+pub const CHALLENGE_PASSWORD: Oid = oid!(1.2.840.113549.1.9.7);
+pub const SMIME_CAPABILITIES: Oid = oid!(1.2.840.113549.1.9.15);
+pub const DECRYPT_KEY_ID: Oid = oid!(1.2.840.113549.1.9.16.2.37);
+pub const ASYMMETRIC_DECRYPT_KEY_ID: Oid = oid!(1.2.840.113549.1.9.16.2.54);
+pub const EST_IDENTITY_LINKING: Oid = oid!(1.2.840.113549.1.9.16.2.58);
 pub const EXTENSION_REQUEST: Oid = oid!(1.2.840.113549.1.9.14);
 pub const MICROSOFT_EXTENSION_REQUEST: Oid = oid!(1.3.6.1.4.1.311.2.1.14);
 
@@ -79,8 +91,31 @@ pub fn parse(text: &str) -> Option<Oid> {
 
 /// OpenSSL's short name, or dotted numbers where it has none.
 pub fn name(oid: &Oid) -> String {
-    let dotted = oid.to_id_string();
+    let dotted = dotted(oid);
     let known = Asn1Object::from_str(&dotted).ok().map(|object| object.nid());
     let name = known.filter(|&nid| nid != Nid::UNDEF).and_then(|nid| nid.short_name().ok());
     name.map_or(dotted, str::to_owned)
+}
+
+pub fn dotted(oid: &Oid) -> String {
+    let arcs = oid.as_bytes().split_inclusive(|byte| byte & 0x80 == 0);
+    let mut arcs =
+        arcs.map(|arc| arc.iter().fold(BigUint::ZERO, |value, byte| value * 128u8 + (byte & 0x7f)));
+    // The first two arcs share one number, which asn1-rs misreads from 2.48 on.
+    let both = arcs.next().unwrap_or_default();
+    let first = (&both / 40u8).min(2u8.into());
+    let second = both - &first * 40u8;
+    [first, second].into_iter().chain(arcs).map(|arc| arc.to_string()).collect::<Vec<_>>().join(".")
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn numbers_read_back_as_written() {
+        for text in
+            ["0.9.2342", "1.39.7", "2.999.1", "2.25.329800735698586629295641978511506172918"]
+        {
+            assert_eq!(super::dotted(&super::parse(text).unwrap()), text);
+        }
+    }
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::der::{self, tag};
+use super::der;
 use super::text::excerpt;
 use super::{Error, invalid, random};
 
@@ -30,8 +30,7 @@ impl Serial {
     }
 
     pub fn to_der(&self) -> Vec<u8> {
-        let sign: &[u8] = if self.0[0] < 0x80 { &[] } else { &[0] };
-        der::constructed(tag::INTEGER, &[sign, &self.0])
+        der::unsigned(&self.0)
     }
 }
 

@@ -25,12 +25,17 @@ pub fn tidy(text: &str) -> String {
     text.replace("\r\n", "\n").replace('\r', "\n").replace('\u{feff}', "")
 }
 
+/// Control characters, and those that reverse the text after them.
+pub fn is_deceptive(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// Shortens untrusted text and escapes its control characters, for quoting in a message.
 pub fn excerpt(text: &str) -> String {
     const LONGEST: usize = 260;
     let mut shown = String::new();
     for character in text.chars().take(LONGEST) {
-        if character.is_control() {
+        if is_deceptive(character) {
             shown.extend(character.escape_default());
         } else {
             shown.push(character);

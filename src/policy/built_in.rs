@@ -3,6 +3,7 @@
 use crate::model::{Period, PolicySettings};
 
 pub const EST_POLICY: &str = "device";
+pub const SCEP_POLICY: &str = "scep";
 
 pub struct BuiltInTemplate {
     pub name: &'static str,
@@ -33,7 +34,7 @@ pub const TEMPLATES: &[BuiltInTemplate] = templates! {
 pub fn policies(usual: &str, rsa: &str) -> Vec<PolicySettings> {
     let policies = [
         (EST_POLICY, "device", usual, 365, "Devices, as client and server"),
-        ("scep", "device", rsa, 365, "Devices that need an RSA issuer"),
+        (SCEP_POLICY, "device", rsa, 365, "Devices that need an RSA issuer"),
         ("tls-server", "tls-server", usual, 365, "TLS servers"),
         ("tls-client", "tls-client", usual, 365, "TLS clients"),
         ("email", "email", usual, 730, "S/MIME mail"),

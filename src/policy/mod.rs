@@ -1,6 +1,8 @@
 //! Pure rules: what a template means, and what a policy makes of a request.
 
+pub mod binding;
 pub mod built_in;
+pub mod csr_attributes;
 mod pattern;
 pub mod plan;
 pub mod rules;

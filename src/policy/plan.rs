@@ -122,7 +122,9 @@ impl Plan {
                 "{validity} is longer than the {longest} of policy {name}"
             )));
         }
-        self.not_after = now + validity;
+        // Backdating must not carry a long certificate past a limit, nor eat a short one's life.
+        let wanted_end = if validity >= Period::days(1) { self.not_before } else { now } + validity;
+        self.not_after = wanted_end;
         for issuer in chain {
             if issuer.not_after <= now || issuer.not_before > now {
                 return Err(Refusal(format!("the authority {} is out of date", issuer.subject)));
@@ -130,7 +132,7 @@ impl Plan {
             self.not_before = self.not_before.max(issuer.not_before);
             self.not_after = self.not_after.min(issuer.not_after);
         }
-        if self.not_after < now + validity {
+        if self.not_after < wanted_end {
             let end = self.not_after.date();
             self.notes.push(format!("It ends on {end}, with its authority, not after {validity}."));
         }
@@ -213,7 +215,7 @@ impl Plan {
     fn check_standing(&self, chain: &[Certificate], reserved: &[GeneralName]) -> Result<(), Error> {
         let common_names = self.subject.values(oid::COMMON_NAME);
         let implied: Vec<_> =
-            common_names.filter_map(|it| GeneralName::resembled_by(&it)).collect();
+            common_names.filter_map(|it| GeneralName::mistakable_for(&it)).collect();
         let claims = |name: &GeneralName, host: &GeneralName| {
             name == host || name.covers_host(&host.value())
         };

@@ -2,6 +2,7 @@
 
 use super::pattern;
 use crate::model::{PolicySettings, parse_network};
+use crate::pki::certificate::Certificate;
 use crate::pki::general_name::GeneralName;
 use crate::pki::key::KeyKind;
 use crate::pki::name::Name;
@@ -83,6 +84,7 @@ impl PolicySettings {
             let problem = format!("{label:?} is not a subject attribute such as O or OU");
             return Err(BadSetting { field: "allowed_subject", problem });
         }
+        self.validate_protocols()?;
         if self.allowed_keys.is_empty() {
             let problem = "allow at least one kind of key".into();
             return Err(BadSetting { field: "allowed_keys", problem });
@@ -90,10 +92,35 @@ impl PolicySettings {
         Ok(())
     }
 
+    fn validate_protocols(&self) -> Result<(), BadSetting> {
+        let anchors = &self.est.manufacturer_anchors;
+        if !anchors.is_empty() {
+            let bad = |problem| BadSetting { field: "manufacturer_anchors", problem };
+            let anchors = Certificate::read_all(anchors.as_bytes())
+                .map_err(|error| bad(error.to_string()))?;
+            if let Some(leaf) = anchors.iter().find(|anchor| !anchor.is_ca()) {
+                return Err(bad(format!("{} is not a CA certificate", leaf.subject)));
+            }
+        }
+        let is_usable = |url: url::Url| {
+            ["http", "https"].contains(&url.scheme()) && !url.authority().contains('@')
+        };
+        if self
+            .scep
+            .webhook_url
+            .as_ref()
+            .is_some_and(|text| !url::Url::parse(text).is_ok_and(is_usable))
+        {
+            let problem = "it must be an http or https URL, without a user or password".into();
+            return Err(BadSetting { field: "webhook_url", problem });
+        }
+        Ok(())
+    }
+
     /// Old clients take a common name for a host name, so one that looks like a host, an address
     /// or a mailbox answers to that type's list alone.
     fn check_common_name(&self, text: &str) -> Result<(), Refusal> {
-        let resembled = GeneralName::resembled_by(text);
+        let resembled = GeneralName::mistakable_for(text);
         let is_one_label =
             |name: &GeneralName| matches!(name, GeneralName::Dns(it) if !it.contains('.'));
         match resembled {

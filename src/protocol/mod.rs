@@ -3,9 +3,10 @@
 mod est;
 mod ocsp;
 mod public;
+mod scep;
 
 use crate::transport::Route;
 
 pub fn routes() -> Vec<Route> {
-    [public::routes(), ocsp::routes(), est::routes()].concat()
+    [public::routes(), ocsp::routes(), est::routes(), scep::routes()].concat()
 }

@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::ServiceExt;
 
-use super::tls::TlsEndpoint;
+use super::tls::{self, TlsEndpoint};
 use crate::service::Service;
 use crate::transport::Peer;
 
@@ -64,11 +64,14 @@ impl Listener {
         let _ = stream.set_nodelay(true);
         let address = address.ip().to_canonical();
         let Some(tls) = &self.tls else {
-            return self.serve(stream, Peer { address, is_tls: false }).await;
+            return self.serve(stream, Peer { address, tls: None }).await;
         };
         let handshake = timeout(self.header_timeout(), tls.accept(stream));
         match self.stopping.run_until_cancelled(handshake).await {
-            Some(Ok(Ok(stream))) => self.serve(stream, Peer { address, is_tls: true }).await,
+            Some(Ok(Ok(stream))) => {
+                let tls = Some(Arc::new(tls::facts(stream.ssl())));
+                self.serve(stream, Peer { address, tls }).await
+            }
             Some(Ok(Err(error))) => tracing::debug!("TLS handshake with {address} failed: {error}"),
             Some(Err(_)) | None => {}
         }

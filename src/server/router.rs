@@ -68,8 +68,8 @@ async fn admit(
     let peer: Peer = head.extensions.remove().expect("the listener attaches the peer");
     let allowed = match reach {
         Reach::Everywhere => true,
-        Reach::Secure => peer.is_tls || network.allow_plain_http,
-        Reach::Tls => peer.is_tls,
+        Reach::Secure => peer.tls.is_some() || network.allow_plain_http,
+        Reach::Tls => peer.tls.is_some(),
     };
     if !allowed {
         let secure = network.console_url();

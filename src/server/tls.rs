@@ -5,7 +5,8 @@ use std::pin::Pin;
 
 use openssl::error::ErrorStack;
 use openssl::ssl::{
-    self, Ssl, SslAcceptor, SslMethod, SslOptions, SslSessionCacheMode, SslVerifyMode,
+    self, Ssl, SslAcceptor, SslMethod, SslOptions, SslRef, SslSessionCacheMode, SslVerifyMode,
+    SslVersion,
 };
 use openssl::x509::X509;
 use parking_lot::RwLock;
@@ -16,6 +17,7 @@ use crate::config::TlsPort;
 use crate::pki::certificate::Certificate;
 use crate::pki::private_key::PrivateKey;
 use crate::service::{Error, Identity, Result, Service};
+use crate::transport::TlsFacts;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum ClientCertificates {
@@ -72,6 +74,31 @@ impl TlsEndpoint {
         Pin::new(&mut stream).accept().await?;
         Ok(stream)
     }
+}
+
+pub fn facts(session: &SslRef) -> TlsFacts {
+    let leaf = session.peer_certificate();
+    let chain =
+        leaf.iter().map(|leaf| &**leaf).chain(session.peer_cert_chain().into_iter().flatten());
+    let client_certificates = chain.filter_map(|certificate| certificate.to_der().ok()).collect();
+    TlsFacts { client_certificates, channel_binding: channel_binding(session) }
+}
+
+/// tls-exporter (RFC 9266) under TLS 1.3, else tls-unique (RFC 5929): the first Finished message.
+fn channel_binding(session: &SslRef) -> Option<Vec<u8>> {
+    let mut value = [0; 32];
+    let length = if session.version2() == Some(SslVersion::TLS1_3) {
+        session.export_keying_material(&mut value, "EXPORTER-Channel-Binding", Some(&[])).ok()?;
+        value.len()
+    } else if !session.session_reused() {
+        session.peer_finished(&mut value)
+    } else if session.extms_support() == Some(true) {
+        session.finished(&mut value)
+    } else {
+        // Without RFC 7627, a man in the middle can give two resumed sessions the same value.
+        return None;
+    };
+    value.get(..length).map(<[u8]>::to_vec)
 }
 
 async fn identity(

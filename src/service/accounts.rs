@@ -37,7 +37,7 @@ impl Service {
     ) -> Result<(EnrollmentAccount, SecretString)> {
         let scope = actor.writes()?;
         let (name, now) = (names::login("name", &order.name)?, self.now());
-        let policy = self.usable_policy(actor, Some(&order.policy)).await?;
+        let policy = self.usable_policy(actor, Some(&order.policy), Protocol::Est).await?;
         let networks = order.allowed_networks.iter().map(|text| parse_network(text));
         let networks = networks.collect::<std::result::Result<Vec<_>, _>>();
         if order.max_uses == Some(0) {

@@ -2,9 +2,12 @@
 //! of the scope that store calls need.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use super::{Error, Result};
-use crate::model::{AccountId, Channel, PolicyId, Role, Scope, User};
+use super::{Error, Issued, Result};
+use crate::model::{AccountId, ChallengeId, Channel, Policy, Role, Scope, User};
+
+pub(super) const ANONYMOUS: &str = "(anonymous)";
 
 #[derive(Clone, Copy, Debug)]
 pub struct Origin {
@@ -23,7 +26,7 @@ pub(super) enum Identity {
     /// The server itself, or someone at its shell, who can read the master key anyway.
     System,
     User(User),
-    Device(Device),
+    Device(Arc<Device>),
     /// Has proved nothing. Exists only so that a failed attempt has an actor for its event.
     Stranger,
 }
@@ -32,10 +35,23 @@ pub(super) enum Identity {
 #[derive(Clone, Debug)]
 pub(super) struct Device {
     pub name: String,
-    pub policy_id: PolicyId,
+    pub policy: Policy,
     /// Whose credential it used.
     pub owner: Option<User>,
-    pub account: Option<AccountId>,
+    pub proof: Proof,
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Proof {
+    Account(AccountId),
+    /// With the only name that it is good for, if any.
+    Challenge(ChallengeId, Option<String>),
+    /// One of ours, which is good for its own names.
+    Certificate(Arc<Issued>),
+    /// The policy takes another's word for it: a manufacturer's, a webhook's, or anyone's.
+    Vouched,
+    /// It may ask, but a person must decide.
+    Nothing,
 }
 
 impl Actor {
@@ -59,11 +75,22 @@ impl Actor {
         Self { identity: Identity::User(user), origin }
     }
 
+    pub(super) fn for_device(device: Device, origin: Origin) -> Self {
+        Self { identity: Identity::Device(Arc::new(device)), origin }
+    }
+
+    pub(super) fn device(&self) -> Result<&Device> {
+        match &self.identity {
+            Identity::Device(device) => Ok(device),
+            _ => Err(Error::forbidden("only a device can do this")),
+        }
+    }
+
     pub fn name(&self) -> &str {
         match &self.identity {
             // A user name cannot contain parentheses, so these cannot be impersonated.
             Identity::System => "(system)",
-            Identity::Stranger => "(anonymous)",
+            Identity::Stranger => ANONYMOUS,
             Identity::User(user) => &user.username,
             Identity::Device(device) => &device.name,
         }

@@ -1,7 +1,16 @@
 //! The queue of requests that wait for a person.
 
-use super::{Actor, Error, Issued, Result, Service, names};
+use super::{Actor, Error, Issued, Preview, Result, Service, names};
 use crate::model::{Page, Paging, RequestId, RequestRecord, RequestStatus};
+
+/// A request, and what it asks for.
+pub struct RequestDetail {
+    pub record: RequestRecord,
+    /// Withheld if it holds a challenge password, which may still be good.
+    pub csr_pem: Option<String>,
+    /// While it is pending: what approving would issue, or why that is no longer possible.
+    pub preview: Option<Result<Preview>>,
+}
 
 impl Service {
     pub async fn requests(
@@ -19,6 +28,20 @@ impl Service {
             .request(actor.reads()?, id, self.now())
             .await?
             .ok_or(Error::NotFound("request"))
+    }
+
+    pub async fn request_detail(&self, actor: &Actor, id: RequestId) -> Result<RequestDetail> {
+        let record = self.request(actor, id).await?;
+        let csr = self.held_csr(&record)?;
+        let preview = match record.status {
+            RequestStatus::Pending => Some(self.preview_held(actor, &record).await),
+            _ => None,
+        };
+        Ok(RequestDetail {
+            csr_pem: csr.challenge_password().is_none().then(|| csr.to_pem()),
+            record,
+            preview,
+        })
     }
 
     /// Issues under the policy as it is now, not as it was when the request arrived.

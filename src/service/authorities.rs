@@ -114,7 +114,8 @@ impl Service {
         for (id, record) in records {
             if loaded.all.iter().all(|known| known.id != id) {
                 let parent = loaded.all.iter().find(|it| Some(it.id) == record.parent_id).cloned();
-                let authority = Arc::new(self.unseal(id, record, parent).map_err(Error::internal)?);
+                let authority =
+                    Arc::new(self.assemble(id, record, parent).map_err(Error::internal)?);
                 for hashes in IssuerHashes::all(authority.certificate())? {
                     loaded.by_hashes.insert(hashes, authority.clone());
                 }
@@ -124,7 +125,7 @@ impl Service {
         Ok(())
     }
 
-    fn unseal(
+    fn assemble(
         &self,
         id: AuthorityId,
         record: AuthorityRecord,

@@ -1,91 +1,95 @@
-//! Authenticating a device that wants to enrol.
+//! What EST and SCEP share: labels, and our own certificates as credentials.
 
-use secrecy::SecretString;
+use super::actor::{Device, Proof};
+use super::{Error, Issued, Result, Service};
+use crate::model::*;
+use crate::pki::certificate::Certificate;
 
-use super::actor::{Device, Identity};
-use super::throttle::Attempt;
-use super::{Actor, Error, Origin, Result, Service};
-use crate::model::{Policy, Scope, User};
-use crate::pki::text::excerpt;
-use crate::policy::built_in::EST_POLICY;
-
-/// What a device presented.
-pub struct Credentials {
-    /// An enrollment account's name and password.
-    pub basic: Option<(String, SecretString)>,
+/// The policy that a URL leads to.
+pub struct Target {
+    pub policy: Policy,
+    /// Without a label, a credential may lead to its own policy instead.
+    pub(super) is_labelled: bool,
 }
 
 impl Service {
-    /// The policy that a URL's label selects. Labels are public, as the URLs are.
-    pub async fn labelled_policy(&self, label: Option<&str>) -> Result<Policy> {
-        let label = label.unwrap_or(EST_POLICY);
-        let policy = self.store.read().policy_labelled(Scope::Server, label).await?;
-        policy.ok_or(Error::NotFound("policy label"))
+    /// Labels are public, as the URLs are. No label means the default tenant's default policy.
+    pub async fn target(&self, protocol: Protocol, label: Option<&str>) -> Result<Target> {
+        let mut db = self.store.read();
+        let policy = match label {
+            Some(label) => db.policy_labelled(Scope::Server, label).await?,
+            None => db.default_policy(DEFAULT_TENANT, protocol).await?,
+        };
+        Ok(Target {
+            policy: policy.ok_or(Error::NotFound("policy label"))?,
+            is_labelled: label.is_some(),
+        })
     }
 
-    pub async fn authenticate_device(
-        &self,
-        origin: Origin,
-        label: Option<&str>,
-        credentials: Credentials,
-    ) -> Result<Actor> {
-        let policy = self.labelled_policy(label).await?;
-        let Some((name, password)) = credentials.basic else {
-            return Err(Error::Unauthenticated(
-                "send an enrollment account's name and password".into(),
-            ));
+    /// Our record of exactly these bytes. A look-alike with the same issuer and serial has none.
+    pub(super) async fn recognise(&self, certificate: &Certificate) -> Result<Option<Issued>> {
+        let Some(id) = self.store.read().certificate_with_bytes(&certificate.der).await? else {
+            return Ok(None);
         };
-        let name = excerpt(&name.trim().to_ascii_lowercase());
-        match self.check_account(origin, &policy, label.is_some(), &name, &password).await {
-            Ok(device) => Ok(Actor { identity: Identity::Device(device), origin }),
-            Err(error) => {
-                let event = self.event(&Actor::stranger(origin), "enrolment", "refused", &name);
-                let event = event.concerning(policy.tenant_id, None).with("policy", &policy.label);
-                Err(self.refuse(event, error).await)
-            }
+        let ours = Issued::load(self, Scope::Server, id).await?;
+        Ok(certificate.is_issued_by(ours.authority().certificate()).then_some(ours))
+    }
+
+    /// The device that one of our certificates stands for, if that still counts at this moment.
+    pub(super) async fn certificate_holder(&self, ours: Issued) -> Result<Device> {
+        let (record, now) = (ours.record(), self.now());
+        let refuse = |problem: &str| {
+            Error::forbidden(format!("the certificate {} {problem}", record.serial))
+        };
+        let chain_is_current = ours.authority().chain.iter().all(|issuer| issuer.is_valid_at(now));
+        if record.revocation.is_some() {
+            return Err(refuse("is revoked"));
+        } else if !ours.certificate().is_valid_at(now) || !chain_is_current {
+            return Err(refuse("is out of date"));
         }
+        let policy = match record.policy_id {
+            Some(id) => self.store.read().policy(Scope::Server, id).await?,
+            None => None,
+        };
+        let policy = policy.ok_or_else(|| refuse("has no policy to be renewed under"))?;
+        let owner = self.enabled_owner(record.owner_id).await?;
+        Ok(Device {
+            name: format!("certificate:{}", record.serial),
+            policy,
+            owner,
+            proof: Proof::Certificate(ours.into()),
+        })
     }
 
-    /// Without a label in the URL, the account's own policy applies.
-    async fn check_account(
-        &self,
-        origin: Origin,
-        policy: &Policy,
-        labelled: bool,
-        name: &str,
-        password: &SecretString,
-    ) -> Result<Device> {
-        let now = self.now();
-        let (account, hash) =
-            self.store.read().account_named(policy.tenant_id, name).await?.unzip();
-        let attempt = Attempt {
-            name: format!("account {} {name}", policy.tenant_id),
-            address: origin.address,
-        };
-        let verified = self.passwords.verify(attempt, password, hash, now).await?;
-        let wrong = || Error::Unauthenticated("the account name or the password is wrong".into());
-        let account = account.filter(|_| verified).ok_or_else(wrong)?;
+    /// Whatever a user owns stops working with their suspension or removal.
+    pub(super) async fn enabled_owner(&self, id: Option<UserId>) -> Result<Option<User>> {
+        let Some(id) = id else { return Ok(None) };
+        let owner = self.store.read().user(Scope::Server, id).await?.filter(User::is_enabled);
+        owner.map(Some).ok_or_else(|| Error::forbidden("its owner is suspended or deleted"))
+    }
+}
 
-        let networks = &account.allowed_networks;
-        let is_near = |address| networks.iter().any(|network| network.contains(&address));
-        let owner = self.store.read().user(Scope::Server, account.owner_id).await?;
-        let problem = if account.expires_at.is_some_and(|end| end <= now) {
-            "has expired".to_owned()
-        } else if !networks.is_empty() && !origin.address.is_some_and(is_near) {
-            "may not be used from this address".to_owned()
-        } else if labelled && account.policy_id != policy.id {
-            format!("is for the label {}, not {}", account.policy, policy.label)
-        } else if !owner.as_ref().is_some_and(User::is_enabled) {
-            "has a suspended owner".to_owned()
-        } else {
-            let name = format!("account:{name}");
-            return Ok(Device {
-                name,
-                policy_id: account.policy_id,
-                owner,
-                account: Some(account.id),
-            });
-        };
-        Err(Error::forbidden(format!("the account {name} {problem}")))
+impl Target {
+    /// A credential works only under its own policy, and only in its own tenant.
+    pub(super) fn admit(&self, own: &Policy) -> Result<()> {
+        if own.id == self.policy.id || !self.is_labelled && own.tenant_id == self.policy.tenant_id {
+            return Ok(());
+        }
+        Err(Error::forbidden(format!(
+            "this credential is for the label {}, not {}",
+            own.label, self.policy.label
+        )))
+    }
+
+    /// `allow_anonymous` in the settings opens only the default policy, and those that opt in.
+    pub(super) fn is_open_to_anyone(&self, protocol: Protocol) -> bool {
+        let policy = &self.policy;
+        policy.settings.allow_anonymous
+            || policy.tenant == DEFAULT_TENANT && policy.default_for.contains(&protocol)
+    }
+
+    /// A device that proved nothing of ours, and so has no owner.
+    pub(super) fn device(&self, name: String, proof: Proof) -> Device {
+        Device { name, policy: self.policy.clone(), owner: None, proof }
     }
 }

@@ -52,6 +52,11 @@ impl Error {
         !matches!(self, Self::Unavailable(_) | Self::Internal(_))
     }
 
+    /// Whether the same call may succeed later, with nothing changed by the caller.
+    pub fn may_pass(&self) -> bool {
+        !self.is_callers_fault() || matches!(self, Self::Busy { .. })
+    }
+
     /// What may be said to a remote caller. The cause of a fault of ours goes to the log instead.
     pub fn disclose(&self) -> String {
         match self {

@@ -1,7 +1,10 @@
 //! Writing and reading the audit trail.
 
+use std::cmp::Ordering;
+
+use super::actor::ANONYMOUS;
 use super::{Actor, Error, Result, Service};
-use crate::model::{Event, EventFilter, Page, Paging};
+use crate::model::{Event, EventFilter, Page, Paging, Policy};
 use crate::pki::text::excerpt;
 
 impl Service {
@@ -31,28 +34,42 @@ impl Service {
         }
     }
 
-    /// Records why something was refused, and hands the refusal back. Being turned away for
-    /// asking too often is not recorded: a flood must not be able to fill the trail.
+    /// Records why something was refused, and hands the refusal back.
     pub(super) async fn refuse(&self, event: Event, error: Error) -> Error {
-        if error.is_callers_fault() && !matches!(error, Error::Busy { .. }) {
-            let reason = error.to_string();
-            let event = if event.details["reason"].is_null() {
-                event.with("reason", reason)
-            } else {
-                event
-            };
-            tracing::info!(
-                "{} {} {}: {}",
-                event.resource,
-                event.action,
-                event.name,
-                event.details["reason"]
-            );
-            if let Err(failure) = self.record(event).await {
-                tracing::error!("cannot record a refusal: {failure}");
-            }
+        if error.may_pass() {
+            return error;
+        }
+        // Strangers must not be able to fill the disk through the trail.
+        let address = event.address.as_ref().and_then(|address| address.parse().ok());
+        let reason = match event.actor.as_str() {
+            ANONYMOUS => match self.passwords.throttle.count_refusal(address, self.now()) {
+                Ordering::Less => error.to_string(),
+                Ordering::Equal => {
+                    format!("{error}; more from this address go unrecorded for five minutes")
+                }
+                Ordering::Greater => return error,
+            },
+            _ => error.to_string(),
+        };
+        tracing::info!("{} {} {}: {reason}", event.resource, event.action, event.name);
+        if let Err(failure) = self.record(event.with("reason", reason)).await {
+            tracing::error!("cannot record a refusal: {failure}");
         }
         error
+    }
+
+    /// For an enrolment that ends before it reaches the issuing path.
+    pub(super) async fn refuse_enrolment(
+        &self,
+        actor: &Actor,
+        policy: &Policy,
+        error: Error,
+    ) -> Error {
+        let owner = actor.owner().map(|owner| owner.id);
+        let event = self
+            .event(actor, "enrolment", "refused", &policy.label)
+            .with("policy", &policy.settings.name);
+        self.refuse(event.concerning(policy.tenant_id, owner), error).await
     }
 
     /// For an event that goes with no other change.

@@ -13,6 +13,8 @@ impl Service {
         let mut transaction = self.store.write().await?;
         transaction.end_sessions_idle_since(now - self.settings.general.max_idle_time).await?;
         transaction.forget_requests_expired_before(now - REQUEST_HISTORY).await?;
+        transaction.erase_uncollectable_keys(now).await?;
+        transaction.forget_receipts_expired_before(now).await?;
         Ok(transaction.commit_unrecorded().await?)
     }
 }

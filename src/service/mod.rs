@@ -5,12 +5,15 @@ mod actor;
 mod approval;
 mod authorities;
 mod certificates;
+mod challenges;
 mod crl;
 mod enrolment;
 mod error;
+mod est;
 mod events;
 mod housekeeping;
 mod issuing;
+mod key_generation;
 mod login;
 mod names;
 mod ocsp;
@@ -18,19 +21,25 @@ mod own_certificate;
 mod passwords;
 mod policies;
 mod revocation;
+mod scep;
+mod secrets;
 mod setup;
 mod templates;
 mod throttle;
 mod tokens;
 mod users;
+mod workers;
 
 use std::sync::Arc;
 
 pub use accounts::AccountOrder;
 pub use actor::{Actor, Origin};
+pub use approval::RequestDetail;
 pub use authorities::Authority;
-pub use enrolment::Credentials;
+pub use challenges::ChallengeOrder;
+pub use enrolment::Target;
 pub use error::{Error, Result};
+pub use est::{EstRequest, KeyPackage};
 pub use issuing::{Issued, Order, Outcome, Preview};
 pub use login::csrf_token;
 pub use own_certificate::Identity;
@@ -56,6 +65,8 @@ pub struct Parts {
     authorities: authorities::Registry,
     passwords: passwords::Passwords,
     crls: crl::Publisher,
+    agents: scep::Agents,
+    key_makers: workers::Workers,
 }
 
 impl std::ops::Deref for Service {

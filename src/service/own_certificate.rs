@@ -2,7 +2,7 @@
 
 use secrecy::{ExposeSecret, SecretSlice};
 
-use super::{Authority, Error, Result, Service, blocking};
+use super::{Authority, Result, Service, blocking};
 use crate::config::Mode;
 use crate::model::{Period, PolicySettings, Timestamp};
 use crate::pki::certificate::Certificate;
@@ -91,10 +91,9 @@ impl Service {
         purpose: &str,
         authority: &Authority,
     ) -> Result<Option<Identity>> {
-        let Some(sealed) = self.store.read().secret(purpose).await? else { return Ok(None) };
-        let opened = self.master_key.open(&format!("secret:{purpose}"), &sealed);
-        let opened = opened
-            .ok_or_else(|| Error::internal(format!("the key for {purpose} does not open")))?;
+        let Some(opened) = self.secret(&mut self.store.read(), purpose).await? else {
+            return Ok(None);
+        };
         let mut fields =
             Element::parse(opened.expose_secret(), "identity")?.sequence("identity")?;
         Ok(Some(Identity {
@@ -117,10 +116,17 @@ impl Service {
 
         let both =
             SecretSlice::from(der::sequence(&[key.to_pkcs8()?.expose_secret(), &certificate.der]));
-        let sealed = self.master_key.seal(&format!("secret:{purpose}"), both.expose_secret())?;
         let mut transaction = self.store.write().await?;
-        transaction.put_secret(&purpose, &sealed).await?;
+        if let Some(old) = self.secret(&mut transaction, &purpose).await? {
+            self.put_secret(&mut transaction, &previous(&purpose), old.expose_secret()).await?;
+        }
+        self.put_secret(&mut transaction, &purpose, both.expose_secret()).await?;
         transaction.commit_unrecorded().await?;
         Ok(Identity { key, certificate, chain: authority.chain.clone() })
     }
+}
+
+/// Names the identity that the last renewal replaced.
+pub(super) fn previous(purpose: &str) -> String {
+    format!("previous {purpose}")
 }

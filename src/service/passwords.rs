@@ -5,21 +5,17 @@ use std::sync::Arc;
 use argon2::password_hash::SaltString;
 use argon2::{Argon2, PasswordHash, PasswordHasher, PasswordVerifier};
 use secrecy::{ExposeSecret, SecretString};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::throttle::{Attempt, Throttle};
-use super::{Error, Result, blocking};
-use crate::model::{Period, Timestamp};
+use super::workers::Workers;
+use super::{Error, Result};
+use crate::model::Timestamp;
 use crate::pki::digest::{same_secret, sha256};
 use crate::pki::random;
 
 const LENGTHS: std::ops::RangeInclusive<usize> = 8..=1024;
-const MAX_WAITING: usize = 64;
-
 pub struct Passwords {
-    /// Half the cores at most: the rest stay free for OCSP and issuing.
-    workers: Arc<Semaphore>,
-    queue: Arc<Semaphore>,
+    workers: Workers,
     pub throttle: Arc<Throttle>,
 }
 
@@ -39,10 +35,8 @@ pub fn fast_hash_text(secret: &SecretString) -> String {
 
 impl Passwords {
     pub fn new() -> Self {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self {
-            workers: Arc::new(Semaphore::new((cores / 2).clamp(1, 4))),
-            queue: Arc::new(Semaphore::new(MAX_WAITING)),
+            workers: Workers::new("too many passwords are being checked"),
             throttle: Arc::default(),
         }
     }
@@ -56,8 +50,8 @@ impl Passwords {
                 format!("a password needs {least} to {most} characters"),
             ));
         }
-        let (turn, password) = (self.turn().await?, password.clone());
-        blocking(move || slow_hash(&password).inspect(|_| drop(turn))).await?
+        let password = password.clone();
+        self.workers.turn().await?.run(move || slow_hash(&password)).await?
     }
 
     /// Every failure costs one slow hash, whether the name exists or not, and is counted.
@@ -76,27 +70,19 @@ impl Passwords {
             return Ok(true);
         }
         self.throttle.check(&attempt, now)?;
-        let turn = self.turn().await?;
+        let turn = self.workers.turn().await?;
         // Again, because guesses sent in parallel all passed the first check.
         self.throttle.check(&attempt, now)?;
         let (password, throttle) = (password.clone(), self.throttle.clone());
-        // The turn and the count stay with the work, which goes on if the caller hangs up.
-        blocking(move || {
+        // Counted by the worker, so that hanging up early does not make a guess free.
+        turn.run(move || {
             let matches = slow_verify(&password, stored.as_deref());
             if !matches {
                 throttle.fail(&attempt, now);
             }
-            drop(turn);
             matches
         })
         .await
-    }
-
-    async fn turn(&self) -> Result<[OwnedSemaphorePermit; 2]> {
-        let busy =
-            Error::Busy { problem: "too many passwords are being checked", retry_after: Period(2) };
-        let place = self.queue.clone().try_acquire_owned().map_err(|_| busy)?;
-        Ok([place, self.workers.clone().acquire_owned().await.map_err(Error::internal)?])
     }
 }
 

@@ -1,10 +1,12 @@
 //! Managing policies.
 
+use secrecy::{ExposeSecret, SecretString};
+
 use super::error::taken;
 use super::{Actor, Authority, Error, Result, Service, names};
 use crate::model::*;
 use crate::pki::text::excerpt;
-use crate::policy::built_in::{self, EST_POLICY};
+use crate::policy::built_in::{self, EST_POLICY, SCEP_POLICY};
 use crate::policy::{plan, template};
 use crate::store::{self, PolicyLinks, Transaction};
 
@@ -37,6 +39,7 @@ impl Service {
         let label = label(&tenant.name, &settings.name);
         let inserted = transaction.insert_policy(&label, &settings, links, self.now()).await;
         let id = inserted.map_err(taken("a policy", &settings.name))?;
+        self.store_webhook_token(&mut transaction, id, &settings.scep).await?;
         self.commit_policy(actor, transaction, id, "created").await
     }
 
@@ -58,6 +61,11 @@ impl Service {
             .check_policy(&mut transaction, Scope::Tenant(old.tenant_id), &mut settings)
             .await?;
         transaction.update_policy(old.id, &settings, links, self.now()).await?;
+        // Or whoever can edit the policy could have the token sent to a server of their own.
+        if settings.scep.webhook_url != old.settings.scep.webhook_url {
+            transaction.delete_secret(&webhook_secret(old.id)).await?;
+        }
+        self.store_webhook_token(&mut transaction, old.id, &settings.scep).await?;
         self.commit_policy(actor, transaction, old.id, "updated").await
     }
 
@@ -65,8 +73,10 @@ impl Service {
     pub async fn delete_policy(&self, actor: &Actor, reference: &str) -> Result<()> {
         actor.manages()?;
         let policy = self.policy(actor, reference).await?;
-        if policy.settings.name == EST_POLICY {
-            return Err(Error::Conflict("this policy is the default for enrolment".into()));
+        if let Some(protocol) = policy.default_for.first() {
+            return Err(Error::Conflict(format!(
+                "this policy is the default for {protocol}; choose another first"
+            )));
         }
         let mut transaction = self.store.write().await?;
         if transaction.count_pending(policy.id, self.now()).await? > 0 {
@@ -80,17 +90,54 @@ impl Service {
             }
             other => other.into(),
         })?;
+        transaction.delete_secret(&webhook_secret(policy.id)).await?;
         let event = self.event(actor, "policy", "deleted", &policy.label);
         Ok(transaction.commit(event.concerning(policy.tenant_id, None)).await?)
     }
 
-    /// The policy that an order names, or the default one.
+    /// Makes it its tenant's default for a protocol.
+    pub async fn make_default(
+        &self,
+        actor: &Actor,
+        reference: &str,
+        protocol: Protocol,
+    ) -> Result<Policy> {
+        actor.manages()?;
+        let policy = self.policy(actor, reference).await?;
+        let mut transaction = self.store.write().await?;
+        transaction.set_default_policy(policy.tenant_id, protocol, policy.id).await?;
+        self.commit_policy(actor, transaction, policy.id, "made_default").await
+    }
+
+    pub(super) async fn webhook_token(&self, policy: &Policy) -> Result<Option<SecretString>> {
+        let token = self.secret(&mut self.store.read(), &webhook_secret(policy.id)).await?;
+        Ok(token.map(|token| String::from_utf8_lossy(token.expose_secret()).into_owned().into()))
+    }
+
+    async fn store_webhook_token(
+        &self,
+        transaction: &mut Transaction,
+        id: PolicyId,
+        scep: &ScepSettings,
+    ) -> Result<()> {
+        let Some(token) = &scep.webhook_token else { return Ok(()) };
+        if !token.expose_secret().bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err(Error::field("webhook_token", "it may have no spaces, and only ASCII"));
+        }
+        self.put_secret(transaction, &webhook_secret(id), token.expose_secret().as_bytes()).await
+    }
+
+    /// The policy that an order names, or the default one of the actor's tenant.
     pub(super) async fn usable_policy(
         &self,
         actor: &Actor,
         reference: Option<&str>,
+        protocol: Protocol,
     ) -> Result<Policy> {
-        let reference = reference.unwrap_or(EST_POLICY).trim();
+        let Some(reference) = reference.map(str::trim) else {
+            let default = self.store.read().default_policy(&actor.user()?.tenant, protocol).await?;
+            return default.ok_or(Error::NotFound("default policy"));
+        };
         self.policy(actor, reference).await.map_err(|error| match error {
             Error::NotFound(_) => {
                 Error::field("policy", format!("there is no policy \"{}\"", excerpt(reference)))
@@ -136,8 +183,10 @@ impl Service {
     ) -> Result<Policy> {
         let policy =
             transaction.policy(Scope::Server, id).await?.ok_or(Error::NotFound("policy"))?;
-        let event =
-            self.event(actor, "policy", action, &policy.label).with("settings", &policy.settings);
+        let event = self
+            .event(actor, "policy", action, &policy.label)
+            .with("settings", &policy.settings)
+            .with("default_for", &policy.default_for);
         transaction.commit(event.concerning(policy.tenant_id, None)).await?;
         Ok(policy)
     }
@@ -167,12 +216,22 @@ pub(super) async fn add_built_ins(
         for policy in policies.iter().filter(|policy| policy.template == built_in.name) {
             let authority_id = if policy.authority == usual.1 { usual.0 } else { rsa.0 };
             let links = PolicyLinks { tenant_id: tenant.id, authority_id, template_id };
-            transaction
-                .insert_policy(&label(&tenant.name, &policy.name), policy, links, tenant.created_at)
-                .await?;
+            let label = label(&tenant.name, &policy.name);
+            let id = transaction.insert_policy(&label, policy, links, tenant.created_at).await?;
+            match policy.name.as_str() {
+                EST_POLICY => transaction.set_default_policy(tenant.id, Protocol::Est, id).await?,
+                SCEP_POLICY => {
+                    transaction.set_default_policy(tenant.id, Protocol::Scep, id).await?
+                }
+                _ => {}
+            }
         }
     }
     Ok(())
+}
+
+fn webhook_secret(policy: PolicyId) -> String {
+    format!("webhook {policy}")
 }
 
 /// Whether a policy with these settings could issue from this template.

@@ -8,7 +8,8 @@ impl Service {
     /// A hold can become a final revocation, and any reason can become `keyCompromise`.
     /// Repeating a revocation changes nothing, so a retry is safe.
     pub async fn revoke(&self, actor: &Actor, id: CertificateId, reason: Reason) -> Result<Issued> {
-        let now = self.now();
+        // CRLs and OCSP answers are backdated, and must not predate a revocation that they report.
+        let now = self.now() - crate::policy::plan::BACKDATE;
         self.change_revocation(actor, actor.writes()?, id, |record| {
             let at = match record.revocation {
                 None => now,

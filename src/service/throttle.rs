@@ -1,5 +1,6 @@
 //! Counts failed attempts, and turns away whoever has made too many.
 
+use std::cmp::Ordering;
 use std::collections::HashMap;
 use std::net::IpAddr;
 
@@ -32,11 +33,7 @@ struct Counter {
 impl Attempt {
     /// The pair has the lowest limit, so that one guesser locks out only themselves.
     fn limits(&self) -> [(Key, u32); 3] {
-        // One IPv6 subscriber holds a whole /64.
-        let address = self.address.map(|address| match address {
-            IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
-            v4 => v4,
-        });
+        let address = self.address.map(subscriber);
         let name = Some(self.name.clone());
         [((name.clone(), address), 10), ((name, None), 100), ((None, address), 200)]
     }
@@ -57,21 +54,39 @@ impl Throttle {
     }
 
     pub fn fail(&self, attempt: &Attempt, now: Timestamp) {
+        for (key, _) in attempt.limits() {
+            self.count(key, now);
+        }
+    }
+
+    /// Counts a refusal of a stranger, and compares the count with what one address may record.
+    pub fn count_refusal(&self, address: Option<IpAddr>, now: Timestamp) -> Ordering {
+        self.count((Some("refusals".into()), address.map(subscriber)), now).cmp(&500)
+    }
+
+    fn count(&self, key: Key, now: Timestamp) -> u32 {
         let mut counters = self.0.lock();
         if counters.len() >= MAX_COUNTERS {
-            counters.retain(|_, counter| counter.ends > now && counter.failures > 1);
+            counters.retain(|_, counter| counter.ends > now && counter.failures > 5);
         }
-        for (key, _) in attempt.limits() {
-            let fresh = || Counter { failures: 0, ends: now + WINDOW };
-            let counter = counters.entry(key).or_insert_with(fresh);
-            if counter.ends <= now {
-                *counter = fresh();
-            }
-            counter.failures += 1;
+        let fresh = || Counter { failures: 0, ends: now + WINDOW };
+        let counter = counters.entry(key).or_insert_with(fresh);
+        if counter.ends <= now {
+            *counter = fresh();
         }
+        counter.failures += 1;
+        counter.failures
     }
 
     pub fn forget_old(&self, now: Timestamp) {
         self.0.lock().retain(|_, counter| counter.ends > now);
+    }
+}
+
+/// One IPv6 subscriber holds a whole /64.
+fn subscriber(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
+        v4 => v4,
     }
 }

@@ -3,6 +3,7 @@
 use super::query::sql;
 use super::{Db, Result, Transaction};
 use crate::model::{AuthorityId, AuthorityRecord, CrlState, Timestamp};
+use crate::pki::crl::Crl;
 
 pub struct NewCrl<'a> {
     /// The state that the new list was built from.
@@ -71,6 +72,22 @@ impl Transaction {
             .await?;
         sql("INSERT INTO crls (authority_id) VALUES (?)").bind(id).run(self).await?;
         Ok(id)
+    }
+
+    /// Takes over the entries and the number of a CRL that was issued before our time.
+    pub async fn inherit_crl(&mut self, authority: AuthorityId, crl: &Crl) -> Result<()> {
+        for (serial, revocation) in &crl.entries {
+            sql("INSERT INTO inherited_revocations (serial, authority_id, revoked_at, reason)
+                 VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING")
+            .bind(serial)
+            .bind(authority)
+            .bind(revocation.at)
+            .bind(revocation.reason)
+            .run(self)
+            .await?;
+        }
+        let query = sql("UPDATE crls SET number = ? WHERE authority_id = ?");
+        query.bind(crl.number).bind(authority).run(self).await.map(drop)
     }
 
     /// False if another node published first. So a number is never used twice, and never falls.

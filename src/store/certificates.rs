@@ -15,6 +15,7 @@ pub struct NewCertificate<'a> {
     pub authority_id: AuthorityId,
     pub policy: Option<(PolicyId, &'a str)>,
     pub channel: Channel,
+    pub renews: Option<CertificateId>,
     pub certificate: &'a Certificate,
     pub now: Timestamp,
 }
@@ -45,6 +46,31 @@ impl Db {
         filtered(certificates(scope), filter, now).page(self, paging, record).await
     }
 
+    pub async fn certificate_with_bytes(&mut self, der: &[u8]) -> Result<Option<CertificateId>> {
+        let query = sql("SELECT id FROM certificates WHERE fingerprint = ?").bind(&sha256(der)[..]);
+        query.first(self, |row| row.get("id")).await
+    }
+
+    pub async fn newest_certificate_of_key(
+        &mut self,
+        policy: PolicyId,
+        key: &[u8],
+    ) -> Result<Option<CertificateId>> {
+        let query = sql(
+            "SELECT MAX(id) AS id FROM certificates WHERE key_fingerprint = ? AND policy_id = ?",
+        );
+        Ok(query.bind(key).bind(policy).first(self, |row| row.optional("id")).await?.flatten())
+    }
+
+    pub async fn certificate_bytes(
+        &mut self,
+        authority: AuthorityId,
+        serial: &Serial,
+    ) -> Result<Option<Vec<u8>>> {
+        let query = sql("SELECT der FROM certificates WHERE serial = ? AND authority_id = ?");
+        query.bind(serial).bind(authority).first(self, |row| row.get("der")).await
+    }
+
     /// Under one authority, or under any.
     pub async fn standing(
         &mut self,
@@ -54,7 +80,10 @@ impl Db {
         sql("SELECT not_after, revoked_at, reason FROM certificates WHERE serial = ?")
             .bind(serial)
             .and("authority_id = ?", authority)
-            .first(self, |row| {
+            .push("UNION ALL SELECT revoked_at, revoked_at, reason FROM inherited_revocations WHERE serial = ?")
+            .bind(serial)
+            .and("authority_id = ?", authority)
+.first(self, |row| {
                 Ok(Standing { not_after: row.get("not_after")?, revocation: revocation(row)? })
             })
             .await
@@ -69,10 +98,13 @@ impl Db {
     ) -> Result<Vec<(Serial, Revocation)>> {
         sql("SELECT serial, revoked_at, reason FROM certificates
              WHERE authority_id = ? AND revoked_at IS NOT NULL
-               AND (not_after >= ? OR revoked_at >= ?)")
+               AND (not_after >= ? OR revoked_at >= ?)
+             UNION ALL
+             SELECT serial, revoked_at, reason FROM inherited_revocations WHERE authority_id = ?")
         .bind(authority)
         .bind(previous)
         .bind(previous)
+        .bind(authority)
         .all(self, |row| {
             let revocation = Revocation { at: row.get("revoked_at")?, reason: row.get("reason")? };
             Ok((row.get("serial")?, revocation))
@@ -98,8 +130,9 @@ impl Transaction {
         let searchable: Vec<_> = searchable.chain(names.iter().map(|name| name.value())).collect();
         sql("INSERT INTO certificates (tenant_id, owner_id, authority_id, policy_id, policy, channel,
                                        serial, not_before, not_after, issued_at, name, key_kind,
-                                       key_fingerprint, fingerprint, search_text, subject, der)
-             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")
+                                       key_fingerprint, fingerprint, search_text, subject, der,
+                                       renews_id)
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")
         .bind(new.tenant_id)
         .bind(new.owner_id)
         .bind(new.authority_id)
@@ -117,6 +150,7 @@ impl Transaction {
         .bind(searchable.join("\n").to_lowercase())
         .bind(subject)
         .bind(&certificate.der[..])
+        .bind(new.renews)
         .insert(self)
         .await
     }
@@ -201,6 +235,7 @@ fn record(row: &Row) -> Result<CertificateRecord> {
         policy_id: row.optional("policy_id")?,
         policy: row.optional("policy")?,
         channel: row.get("channel")?,
+        renews: row.optional("renews_id")?,
         serial: row.get("serial")?,
         name: row.get("name")?,
         subject: row.get("subject")?,

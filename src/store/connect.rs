@@ -31,10 +31,31 @@ impl Location {
     }
 
     pub(super) async fn connect(&self) -> Result<AnyConnection> {
-        let connected = tokio::time::timeout(CONNECT_TIMEOUT, self.options()?.connect()).await;
-        let mut connection = connected.map_err(|_| failed("connecting timed out"))??;
+        let mut connection = self.connect_plainly().await?;
         sqlx::raw_sql(self.session_settings()).execute(&mut connection).await?;
         Ok(connection)
+    }
+
+    /// Refuses a database that holds another program's tables, before anything is written to it.
+    pub(super) async fn check_not_foreign(&self) -> Result<()> {
+        let query = match self {
+            Self::Sqlite(_) => "SELECT name FROM sqlite_master WHERE type = 'table'",
+            Self::Postgres(_) => {
+                "SELECT tablename::text FROM pg_tables WHERE schemaname = current_schema()"
+            }
+        };
+        let mut connection = self.connect_plainly().await?;
+        let tables: Vec<String> = sqlx::query_scalar(query).fetch_all(&mut connection).await?;
+        sqlx::Connection::close(connection).await?;
+        if tables.is_empty() || tables.iter().any(|name| name == "_sqlx_migrations") {
+            return Ok(());
+        }
+        Err(failed("it holds another program's tables; point db_path or database_url at a new one"))
+    }
+
+    async fn connect_plainly(&self) -> Result<AnyConnection> {
+        let connected = tokio::time::timeout(CONNECT_TIMEOUT, self.options()?.connect()).await;
+        Ok(connected.map_err(|_| failed("connecting timed out"))??)
     }
 
     pub(super) fn pool(&self) -> Result<AnyPool> {

@@ -6,12 +6,14 @@ mod accounts;
 mod authorities;
 mod certificates;
 mod chain;
+mod challenges;
 mod connect;
 mod events;
 pub mod files;
 mod migrations;
 mod policies;
 mod query;
+mod receipts;
 mod requests;
 mod secrets;
 mod sessions;
@@ -32,6 +34,7 @@ pub use accounts::NewAccount;
 pub use authorities::NewCrl;
 pub use certificates::NewCertificate;
 pub use chain::Chain;
+pub use challenges::NewChallenge;
 pub use connect::Location;
 pub use policies::PolicyLinks;
 pub use query::Db;
@@ -65,6 +68,7 @@ impl Store {
     /// Connects, creating a SQLite file if need be, and brings the schema up to date.
     pub async fn open(location: Location) -> Result<Self> {
         location.prepare()?;
+        location.check_not_foreign().await?;
         migrations::run(&location).await?;
         Ok(Self { readers: location.pool()?, writer: Arc::new(Writer::new(location)) })
     }

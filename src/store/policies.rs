@@ -13,7 +13,7 @@ pub struct PolicyLinks {
 
 fn policies(scope: Scope) -> Query {
     sql("SELECT t.*, tenants.name AS tenant, tenants.suspended AS tenant_suspended,
-                templates.text AS template_text
+                tenants.est_policy_id, tenants.scep_policy_id, templates.text AS template_text
          FROM policies t JOIN tenants ON tenants.id = t.tenant_id
          JOIN templates ON templates.id = t.template_id WHERE TRUE")
     .and("t.tenant_id = ?", scope.tenant())
@@ -26,6 +26,20 @@ impl Db {
 
     pub async fn policy_labelled(&mut self, scope: Scope, label: &str) -> Result<Option<Policy>> {
         policies(scope).push("AND t.label = ?").bind(label).first(self, policy).await
+    }
+
+    pub async fn default_policy(
+        &mut self,
+        tenant: &str,
+        protocol: Protocol,
+    ) -> Result<Option<Policy>> {
+        let query = policies(Scope::Server).push("AND tenants.name = ?").bind(tenant).push(
+            match protocol {
+                Protocol::Est => "AND t.id = tenants.est_policy_id",
+                Protocol::Scep => "AND t.id = tenants.scep_policy_id",
+            },
+        );
+        query.first(self, policy).await
     }
 
     pub async fn policies(&mut self, scope: Scope, paging: &Paging) -> Result<Page<Policy>> {
@@ -78,14 +92,33 @@ impl Transaction {
         .map(drop)
     }
 
+    pub async fn set_default_policy(
+        &mut self,
+        tenant: TenantId,
+        protocol: Protocol,
+        id: PolicyId,
+    ) -> Result<()> {
+        let query = sql(match protocol {
+            Protocol::Est => "UPDATE tenants SET est_policy_id = ? WHERE id = ?",
+            Protocol::Scep => "UPDATE tenants SET scep_policy_id = ? WHERE id = ?",
+        });
+        query.bind(id).bind(tenant).run(self).await.map(drop)
+    }
+
     pub async fn delete_policy(&mut self, id: PolicyId) -> Result<()> {
         sql("DELETE FROM policies WHERE id = ?").bind(id).run(self).await.map(drop)
     }
 }
 
 fn policy(row: &Row) -> Result<Policy> {
+    let id = row.get("id")?;
+    let defaults = [
+        (Protocol::Est, row.optional("est_policy_id")?),
+        (Protocol::Scep, row.optional("scep_policy_id")?),
+    ];
     Ok(Policy {
-        id: row.get("id")?,
+        id,
+        default_for: defaults.into_iter().filter(|it| it.1 == Some(id)).map(|it| it.0).collect(),
         label: row.get("label")?,
         settings: row.json("settings")?,
         tenant: row.get("tenant")?,

@@ -13,7 +13,9 @@ pub struct NewRequest<'a> {
     pub requester: &'a str,
     pub name: &'a str,
     pub identity: &'a [u8],
-    pub csr: &'a [u8],
+    pub sealed_csr: &'a [u8],
+    pub sealed_key: Option<&'a [u8]>,
+    pub renews: Option<CertificateId>,
     pub validity: Option<Period>,
     pub created_at: Timestamp,
     pub expires_at: Timestamp,
@@ -69,6 +71,20 @@ impl Db {
         query.page(self, paging, |row| record(row, now)).await
     }
 
+    /// The identity of the request that led to this certificate, and the key that we made for it.
+    pub async fn key_held_for(
+        &mut self,
+        certificate: CertificateId,
+    ) -> Result<Option<(Vec<u8>, Vec<u8>)>> {
+        let query = sql(
+            "SELECT identity_hash, sealed_key FROM requests WHERE sealed_key IS NOT NULL AND certificate_id = ?",
+        );
+        query
+            .bind(certificate)
+            .first(self, |row| Ok((row.get("identity_hash")?, row.get("sealed_key")?)))
+            .await
+    }
+
     pub async fn count_pending(&mut self, policy: PolicyId, now: Timestamp) -> Result<i64> {
         let query = sql("SELECT COUNT(*) AS n FROM requests
                          WHERE status = 'pending' AND policy_id = ? AND expires_at > ?");
@@ -79,8 +95,9 @@ impl Db {
 impl Transaction {
     pub async fn insert_request(&mut self, new: NewRequest<'_>) -> Result<RequestId> {
         sql("INSERT INTO requests (tenant_id, owner_id, policy_id, channel, requester, name,
-                                   identity_hash, csr, validity, created_at, expires_at, status)
-             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 'pending')")
+                                   identity_hash, sealed_csr, sealed_key, renews_id, validity,
+                                   created_at, expires_at, status)
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 'pending')")
         .bind(new.tenant_id)
         .bind(new.owner_id)
         .bind(new.policy_id)
@@ -88,7 +105,9 @@ impl Transaction {
         .bind(new.requester)
         .bind(new.name)
         .bind(new.identity)
-        .bind(new.csr)
+        .bind(new.sealed_csr)
+        .bind(new.sealed_key)
+        .bind(new.renews)
         .bind(new.validity)
         .bind(new.created_at)
         .bind(new.expires_at)
@@ -116,6 +135,13 @@ impl Transaction {
         .await
     }
 
+    pub async fn erase_uncollectable_keys(&mut self, now: Timestamp) -> Result<()> {
+        let query = sql(
+            "UPDATE requests SET sealed_key = NULL WHERE sealed_key IS NOT NULL AND expires_at < ?",
+        );
+        query.bind(now).run(self).await.map(drop)
+    }
+
     pub async fn forget_requests_expired_before(&mut self, time: Timestamp) -> Result<()> {
         sql("DELETE FROM requests WHERE expires_at < ?").bind(time).run(self).await.map(drop)
     }
@@ -132,7 +158,9 @@ fn record(row: &Row, now: Timestamp) -> Result<RequestRecord> {
         channel: row.get("channel")?,
         requester: row.get("requester")?,
         name: row.get("name")?,
-        csr: row.get("csr")?,
+        identity: row.get("identity_hash")?,
+        sealed_csr: row.get("sealed_csr")?,
+        renews: row.optional("renews_id")?,
         validity: row.optional("validity")?,
         status: match row.get("status")? {
             RequestStatus::Pending if expires_at <= now => RequestStatus::Expired,

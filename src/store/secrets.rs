@@ -21,6 +21,10 @@ impl Transaction {
         query.bind(name).bind(sealed).run(self).await.map(drop)
     }
 
+    pub async fn delete_secret(&mut self, name: &str) -> Result<()> {
+        sql("DELETE FROM secrets WHERE name = ?").bind(name).run(self).await.map(drop)
+    }
+
     pub async fn reach(&mut self, milestone: &str) -> Result<()> {
         let query = sql("INSERT INTO milestones (name) VALUES (?) ON CONFLICT DO NOTHING");
         query.bind(milestone).run(self).await.map(drop)

@@ -106,3 +106,11 @@ async fn a_database_from_a_newer_version_is_refused() {
     let error = Store::open(location).await.err().unwrap();
     assert!(error.to_string().contains("newer version"), "{error}");
 }
+
+#[tokio::test]
+async fn another_programs_database_is_left_alone() {
+    let (_store, location, _folder) = open().await;
+    testing::meddle(&location, "DROP TABLE _sqlx_migrations").await;
+    let error = Store::open(location).await.err().unwrap();
+    assert!(error.to_string().contains("another program's tables"), "{error}");
+}

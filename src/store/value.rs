@@ -127,4 +127,4 @@ stored_as_text!(Role, UserStatus, Channel, RequestStatus, AccountProtocol);
 stored_as_integer!(i64, i64::from, i64::from);
 stored_as_integer!(bool, i64::from, |number| number != 0);
 stored_as_integer!(Timestamp, Period, TenantId, UserId, AuthorityId, TemplateId, PolicyId);
-stored_as_integer!(CertificateId, RequestId, TokenId, AccountId);
+stored_as_integer!(CertificateId, RequestId, TokenId, AccountId, ChallengeId);

@@ -32,6 +32,21 @@ impl Default for Raw {
 }
 
 impl Raw {
+    pub fn with_attributes(attributes: &[(Oid, Vec<u8>)]) -> Self {
+        let encoded: Vec<_> = attributes
+            .iter()
+            .map(|(kind, value)| crate::pki::attributes::encode(kind, value.clone()))
+            .collect();
+        Self { attributes: der::constructed(tag::nested(0), &encoded), ..Self::default() }
+    }
+
+    pub fn with_challenge(challenge: &str) -> Self {
+        Self::with_attributes(&[(
+            oid::CHALLENGE_PASSWORD,
+            der::element(tag::UTF8_STRING, challenge.as_bytes()),
+        )])
+    }
+
     pub fn signed_by(&self, key: &crate::pki::private_key::PrivateKey) -> Vec<u8> {
         let content =
             der::sequence(&[&self.version, &self.subject, key.public().spki(), &self.attributes]);
@@ -229,4 +244,38 @@ async fn weak_keys_and_hashes_are_refused() {
     let at = off_curve.windows(65).position(|window| window == key.public().bits()).unwrap();
     off_curve[at + 64] ^= 1;
     app.admin.upload(PATH, off_curve).await.says(400, "not a point on its curve");
+}
+
+#[tokio::test]
+async fn bytes_that_are_copied_must_be_der_and_hold_nothing_extra() {
+    let app = TestApp::start().await;
+    let key = new_key("ec-p256");
+    let padded = der::sequence(&[
+        &der::oid(&oid::EC_PUBLIC_KEY),
+        &der::oid(&oid::P256),
+        &der::octet_string(b"chosen"),
+    ]);
+    let spki = der::sequence(&[&padded, &der::bit_string(key.public().bits())]);
+    let content = der::sequence(&[&der::integer(0), &Raw::default().subject, &spki]);
+    let algorithm = SignatureAlgorithm::Ecdsa(Digest::Sha256);
+    let request = algorithm.envelope(&content, &key.sign(algorithm, &content).unwrap());
+    app.admin.upload(PATH, request).await.says(400, "not encoded as its standard requires");
+
+    let indefinite = der::explicit(0, &[0x30, 0x80, 0, 0]);
+    let names =
+        der::sequence(&[&der::constructed(tag::nested(0), &[der::oid(&oid::TITLE), indefinite])]);
+    let attributes = requesting(&[der::sequence(&[
+        &der::oid(&oid::SUBJECT_ALT_NAME),
+        &der::octet_string(&names),
+    ])]);
+    Raw { attributes, ..Raw::default() }
+        .send(&app)
+        .await
+        .says(400, "subjectAltName is not valid DER");
+
+    let many: Vec<_> = (0..65).map(|_| alt_name(&[], b"a.example.com")).collect();
+    Raw { attributes: requesting(&many), ..Raw::default() }
+        .send(&app)
+        .await
+        .says(400, "more than 64 extensions");
 }

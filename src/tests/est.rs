@@ -1,8 +1,13 @@
 use openssl::pkcs7::Pkcs7;
+use openssl::ssl::{Ssl, SslContext, SslMethod, SslVersion};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio_openssl::SslStream;
 
+use super::csr_input::Raw;
 use super::support::*;
 
-const ENROLL: &str = "/.well-known/est/simpleenroll";
+pub const ENROLL: &str = "/.well-known/est/simpleenroll";
 
 pub fn certificates(answer: Answer) -> Vec<X509> {
     let answer = answer.expect(200);
@@ -101,10 +106,124 @@ async fn lines_are_wrapped_unless_the_client_is_nameless() {
     let wrapped =
         app.stranger().with("user-agent", "libest").get("/.well-known/est/cacerts").await.text();
     assert_eq!(wrapped.lines().map(str::len).max(), Some(64));
+
+    app.policy("always", json!({ "est": { "line_breaks": "always" } })).await;
+    app.policy("never", json!({ "est": { "line_breaks": "never" } })).await;
+    assert!(app.stranger().get("/.well-known/est/always/cacerts").await.text().contains('\n'));
+    let named = app.stranger().with("user-agent", "libest");
+    assert!(!named.get("/.well-known/est/never/cacerts").await.text().contains('\n'));
 }
 
 #[tokio::test]
 async fn it_can_be_switched_off() {
     let app = TestApp::with(&[("EST_ENABLED", "false")]).await;
     app.stranger().get("/.well-known/est/cacerts").await.says(404, "switched off");
+}
+
+#[tokio::test]
+async fn csrattrs_follow_the_policy() {
+    let app = TestApp::start().await;
+    let settings = json!({ "allowed_keys": ["ec-p384"], "est": { "channel_binding": true } });
+    app.policy("strict", settings).await;
+    for (label, expected) in [
+        // ecPublicKey with P-256, and ecdsa-with-SHA256.
+        ("device", "3021 3015 06072a8648ce3d0201 310a 06082a8648ce3d030107 06082a8648ce3d040302"),
+        // rsaEncryption with 2048, and sha256WithRSAEncryption.
+        ("scep", "301e 3011 06092a864886f70d010101 3104 02020800 06092a864886f70d01010b"),
+        // challengePassword, ecPublicKey with P-384, and ecdsa-with-SHA384.
+        (
+            "strict",
+            "3029 06092a864886f70d010907 3012 06072a8648ce3d0201 3107 06052b81040022 06082a8648ce3d040303",
+        ),
+    ] {
+        let answer =
+            app.stranger().get(&format!("/.well-known/est/{label}/csrattrs")).await.expect(200);
+        assert_eq!(answer.header("content-type"), "application/csrattrs");
+        assert_eq!(
+            hex::encode(openssl::base64::decode_block(&answer.text()).unwrap()),
+            expected.replace(' ', "")
+        );
+    }
+    app.stranger().upload("/.well-known/est/fullcmc", "").await.expect(501);
+}
+
+#[tokio::test]
+async fn anonymous_enrolment_opens_only_the_default_policy_and_those_that_opt_in() {
+    let app = TestApp::with(&[("EST_ALLOW_ANONYMOUS", "true")]).await;
+    app.policy("guests", json!({ "allow_anonymous": true })).await;
+    for (label, status) in [("", 200), ("guests/", 200), ("code-signing/", 401)] {
+        app.stranger()
+            .upload(&format!("/.well-known/est/{label}simpleenroll"), csr("a"))
+            .await
+            .expect(status);
+    }
+    let closed = TestApp::start().await;
+    closed.policy("guests", json!({ "allow_anonymous": true })).await;
+    closed.stranger().upload("/.well-known/est/guests/simpleenroll", csr("a")).await.expect(401);
+}
+
+/// A TLS connection on which a test writes HTTP by hand.
+async fn connect(app: &TestApp, version: SslVersion) -> SslStream<TcpStream> {
+    let mut context = SslContext::builder(SslMethod::tls_client()).unwrap();
+    context.set_max_proto_version(Some(version)).unwrap();
+    let socket =
+        TcpStream::connect(("127.0.0.1", app.service.settings.network.https.port)).await.unwrap();
+    let mut stream = SslStream::new(Ssl::new(&context.build()).unwrap(), socket).unwrap();
+    std::pin::Pin::new(&mut stream).connect().await.unwrap();
+    stream
+}
+
+/// As libest does: it asks for the connection to close, and reads until it has.
+async fn enrol_on(mut stream: SslStream<TcpStream>, request: &[u8]) -> String {
+    let (account, body) = (
+        openssl::base64::encode_block(b"fleet:a test password"),
+        openssl::base64::encode_block(request),
+    );
+    let head = format!(
+        "POST {ENROLL} HTTP/1.1\r\nAuthorization: Basic {account}\r\nConnection: close\r\n"
+    );
+    let chunked =
+        format!("Transfer-Encoding: chunked\r\n\r\n{:x}\r\n{body}\r\n0\r\n\r\n", body.len());
+    stream.write_all((head + &chunked).as_bytes()).await.unwrap();
+    super::limits::read_to_close(stream).await
+}
+
+#[tokio::test]
+async fn headers_suit_libest_and_strongswan() {
+    let app = TestApp::start().await;
+    account(&app, &app.admin, json!({ "name": "fleet", "policy": "device", "password": PASSWORD }))
+        .await;
+    let request = Raw::with_challenge("not a channel binding").signed_by(&new_key("ec-p256"));
+    let answer = enrol_on(connect(&app, SslVersion::TLS1_2).await, &request).await;
+    let head = answer.split("\r\n\r\n").next().unwrap();
+    assert_has(head, "\r\nContent-Type: application/pkcs7-mime; smime-type=certs-only\r\n");
+    assert_has(head, "\r\nContent-Length: ");
+    assert!(head.len() < 512 && !head.contains("chunked"), "{head}");
+}
+
+#[tokio::test]
+async fn channel_binding_ties_a_csr_to_its_connection() {
+    let app = TestApp::start().await;
+    app.policy("bound", json!({ "est": { "channel_binding": true } })).await;
+    account(&app, &app.admin, json!({ "name": "fleet", "policy": "bound", "password": PASSWORD }))
+        .await;
+    for version in [SslVersion::TLS1_2, SslVersion::TLS1_3] {
+        let (stream, mut value) = (connect(&app, version).await, vec![0; 32]);
+        if version == SslVersion::TLS1_3 {
+            stream
+                .ssl()
+                .export_keying_material(&mut value, "EXPORTER-Channel-Binding", None)
+                .unwrap();
+        } else {
+            let length = stream.ssl().finished(&mut value);
+            value.truncate(length);
+        }
+        let request = Raw::with_challenge(&openssl::base64::encode_block(&value))
+            .signed_by(&new_key("ec-p256"));
+        assert_has(
+            &enrol_on(connect(&app, version).await, &request).await,
+            "needs channel binding",
+        );
+        assert_has(&enrol_on(stream, &request).await, "200 OK");
+    }
 }

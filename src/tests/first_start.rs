@@ -1,24 +1,8 @@
 use std::os::unix::fs::PermissionsExt;
 
-use rcgen::{BasicConstraints, CertifiedIssuer, IsCa, KeyPair, KeyUsagePurpose};
-
 use super::support::*;
 use crate::model::Clock;
 use crate::service::Service;
-
-type Ca = CertifiedIssuer<'static, KeyPair>;
-
-fn foreign_ca(name: &str, issuer: Option<&Ca>) -> Ca {
-    let mut parameters = parameters(name, &[]);
-    parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-    parameters.use_authority_key_identifier_extension = true;
-    let key = KeyPair::generate().unwrap();
-    match issuer {
-        Some(issuer) => CertifiedIssuer::signed_by(parameters, key, issuer).unwrap(),
-        None => CertifiedIssuer::self_signed(parameters, key).unwrap(),
-    }
-}
 
 async fn served_certificate(app: &TestApp) -> Vec<u8> {
     let client =
@@ -178,4 +162,36 @@ async fn the_operators_own_tls_files_are_served_and_reloaded() {
         served_certificate(&app).await == second.der().as_ref()
     })
     .await;
+}
+
+#[tokio::test]
+async fn an_adopted_cas_revocations_and_crl_number_carry_over() {
+    let home = TestApp::home(&[]).await;
+    let root = foreign_ca("Old Root", None);
+    let issuing = foreign_ca("Old Issuing CA", Some(&root));
+    let time = rcgen::date_time_ymd(2020, 1, 1);
+    let entry = rcgen::RevokedCertParams {
+        serial_number: 0xabc.into(),
+        revocation_time: time,
+        reason_code: Some(rcgen::RevocationReason::Superseded),
+        invalidity_date: None,
+    };
+    let list = rcgen::CertificateRevocationListParams {
+        this_update: time,
+        next_update: rcgen::date_time_ymd(2020, 2, 1),
+        crl_number: 64.into(),
+        issuing_distribution_point: None,
+        revoked_certs: vec![entry],
+        key_identifier_method: rcgen::KeyIdMethod::Sha256,
+    };
+    home.write("data/ca/crl.pem", list.signed_by(&issuing).unwrap().pem().unwrap());
+    home.write("data/ca/root.crt", issuing.pem() + &root.pem());
+    home.write("data/ca/ec.crt", issuing.pem());
+    home.write("data/ca/ec.key", issuing.key().serialize_pem());
+    let app = home.start().await.unwrap();
+
+    let crl = &app.admin.get("/api/v1/authorities").await.items()[1]["crl"];
+    assert_eq!((&crl["number"], &crl["entries"]), (&json!(65), &json!(1)));
+    assert_eq!(app.public.get("/status/abc").await.json()["status"], "revoked");
+    assert!(app.path("data/ca/crl.pem.before-chancery").exists());
 }

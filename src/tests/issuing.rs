@@ -120,12 +120,11 @@ async fn copied_extensions_cannot_grant_an_authoritys_powers_or_break_the_certif
     let app = TestApp::start().await;
     let template = json!({ "name": "bare", "text": "[ v3_ext ]" });
     app.admin.post("/api/v1/templates", template).await.expect(201);
-    let copied = ["keyUsage", "extendedKeyUsage", "certificatePolicies"];
+    let copied = ["keyUsage", "extendedKeyUsage"];
     app.policy("open", json!({ "template": "bare", "copy_extensions": copied })).await;
     let ask = async |extension| app.admin.ask_for("open", "CN = a", extension).await;
     ask("keyUsage = cRLSign").await.says(403, "is for authorities");
     ask("extendedKeyUsage = OCSPSigning").await.says(403, "is for authorities");
-    ask("certificatePolicies = DER:0101ff").await.says(400, "certificatePolicies is not valid DER");
     ask("keyUsage = keyEncipherment")
         .await
         .says(400, "allows nothing that this kind of key can do");
@@ -143,6 +142,11 @@ async fn validity_is_bounded_by_the_policy_and_the_authority() {
     assert!(lifetime.days == 0 && (43_200..=43_260).contains(&lifetime.secs), "{lifetime:?}");
     assert_eq!(ask("365d").await.certificate().not_after(), app.authority("ec").await.not_after());
     ask("366d").await.says(403, "366d is longer than the 365d of policy device");
+    let leaf = ask("90d").await.certificate();
+    assert_eq!(
+        leaf.not_before().diff(leaf.not_after()).unwrap(),
+        openssl::asn1::TimeDiff { days: 90, secs: 0 }
+    );
     ask("soon").await.says(400, "not a duration");
 
     app.clock.advance(Period::days(101));

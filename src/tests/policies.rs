@@ -143,3 +143,31 @@ async fn faulty_settings_are_named_and_nothing_is_stored() {
     assert_eq!(app.admin.get("/api/v1/policies").await.items().len(), 7);
     assert!(app.events("resource=policy").await.is_empty());
 }
+
+#[tokio::test]
+async fn an_open_common_name_is_no_way_to_a_host() {
+    let app = TestApp::start().await;
+    app.policy(
+        "lab",
+        json!({ "allowed_dns": ["*.lab.example.com"], "allowed_common_names": ["*"] }),
+    )
+    .await;
+    app.admin.ask("lab", &csr("Pump no. 7")).await.expect(201);
+    app.admin.ask("lab", &csr("db_1.lab.example.com")).await.expect(201);
+    app.admin
+        .ask("lab", &csr("db_1.example.com"))
+        .await
+        .says(403, "db_1.example.com is not allowed");
+    app.admin.ask("lab", &csr("moc.\u{202e}elpmaxe a")).await.says(400, "control character");
+}
+
+#[tokio::test]
+async fn a_fetched_policy_can_be_sent_back_and_a_misspelt_parameter_cannot_pass() {
+    let app = TestApp::start().await;
+    let fetched = app.admin.get("/api/v1/policies/email").await.json();
+    app.admin.put("/api/v1/policies/email", fetched).await.expect(200);
+    app.admin
+        .upload("/api/v1/certificates?polcy=email", csr("a"))
+        .await
+        .says(400, "unknown field `polcy`");
+}

@@ -1,4 +1,5 @@
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use axum::body::Bytes;
 use axum::extract::Query;
@@ -16,7 +17,15 @@ use crate::service::{Error, Origin, Result, Service};
 #[derive(Clone, Debug)]
 pub struct Peer {
     pub address: IpAddr,
-    pub is_tls: bool,
+    pub tls: Option<Arc<TlsFacts>>,
+}
+
+#[derive(Debug)]
+pub struct TlsFacts {
+    /// The client's certificate, then its intermediates, in DER. None of them is verified.
+    pub client_certificates: Vec<Vec<u8>>,
+    /// A value that only the two ends of this connection know.
+    pub channel_binding: Option<Vec<u8>>,
 }
 
 /// A request whose body has been read, within the limits.
@@ -74,11 +83,7 @@ impl Incoming {
     /// An empty body reads as `{}`. PowerShell's UTF-16 and byte-order marks are understood.
     pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
         let text = text::decode(&self.body);
-        let json =
-            axum::Json::from_bytes(if text.trim().is_empty() { "{}" } else { &text }.as_bytes());
-        json.map(|json| json.0).map_err(|error| {
-            Error::invalid(format!("the JSON body cannot be used: {}", cause(&error.body_text())))
-        })
+        parse_json(if text.trim().is_empty() { "{}" } else { &text })
     }
 
     /// What follows the scheme in `Authorization`.
@@ -94,13 +99,13 @@ impl Incoming {
 
     /// Whether credentials may travel on this connection.
     pub fn is_secure(&self) -> bool {
-        self.peer.is_tls || self.service.settings.network.allow_plain_http
+        self.peer.tls.is_some() || self.service.settings.network.allow_plain_http
     }
 
     /// Whether the client itself used HTTPS, to us or to a proxy of ours.
     pub fn is_https(&self) -> bool {
         let forwarded = self.header("x-forwarded-proto") == Some("https");
-        self.peer.is_tls || forwarded && self.is_proxy(self.peer.address)
+        self.peer.tls.is_some() || forwarded && self.is_proxy(self.peer.address)
     }
 
     /// Each proxy appends the address that it heard from. Reading from the right, the first that
@@ -120,6 +125,13 @@ impl Incoming {
     fn is_proxy(&self, address: IpAddr) -> bool {
         self.service.settings.network.trusted_proxies.iter().any(|it| it.contains(&address))
     }
+}
+
+/// An error names the field at fault.
+pub fn parse_json<T: DeserializeOwned>(text: &str) -> Result<T> {
+    axum::Json::from_bytes(text.as_bytes()).map(|json| json.0).map_err(|error| {
+        Error::invalid(format!("the JSON body cannot be used: {}", cause(&error.body_text())))
+    })
 }
 
 /// Some proxies add the port.

@@ -9,7 +9,7 @@ use axum::http::Method;
 pub use axum::http::{StatusCode, header};
 pub use axum::response::{IntoResponse, Response};
 use futures_util::future::BoxFuture;
-pub use incoming::{Incoming, Peer};
+pub use incoming::{Incoming, Peer, TlsFacts, parse_json};
 
 /// Where a route is served.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

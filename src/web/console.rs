@@ -131,6 +131,11 @@ impl Console {
         Ok(self)
     }
 
+    /// The same request with an empty form, once what it held is done.
+    pub fn afresh(self) -> Self {
+        Self { form: Form::default(), ..self }
+    }
+
     /// This page's address with one parameter changed. Any other change starts from the first page.
     pub fn link_with(&self, name: &str, value: &str) -> String {
         let current =

@@ -70,6 +70,16 @@ impl Form {
         text.map(str::parse).transpose().map_err(|error| Error::field(name, error))
     }
 
+    /// Items separated by commas or line breaks.
+    pub fn list(&self, name: &str) -> Vec<String> {
+        let items = self.value(name).split([',', '\n']).map(str::trim);
+        items.filter(|item| !item.is_empty()).map(str::to_owned).collect()
+    }
+
+    pub fn is_ticked(&self, name: &str) -> bool {
+        self.has(name, "on")
+    }
+
     /// The upload named `{name}_file` if there is one, else the text pasted into `name`.
     pub fn file_or_text(&self, name: &str) -> &[u8] {
         let upload = self.files.iter().find(|(key, _)| key.strip_suffix("_file") == Some(name));

@@ -1,17 +1,22 @@
 //! The console: pages rendered on the server, which work without scripts.
 
 mod account;
+mod accounts;
 mod assets;
 mod authorities;
 mod certificates;
+mod challenges;
+mod choices;
 mod console;
 mod cookies;
 
 mod form;
 mod landing;
 mod login;
+mod mobileconfig;
 mod navigation;
 mod render;
+mod requests;
 mod sign;
 mod words;
 
@@ -41,6 +46,18 @@ pub fn routes() -> Vec<Route> {
         page("/sign", sign::show),
         action("/sign", sign::review),
         action("/submit", sign::submit),
+        page("/requests", requests::list),
+        page("/requests/{id}", requests::show),
+        action("/requests/{id}/approve", requests::approve),
+        action("/requests/{id}/reject", requests::reject),
+        page(accounts::PATH, accounts::list),
+        action(accounts::PATH, accounts::create),
+        action("/enrollment_accounts/{id}/delete", accounts::delete),
+        page(challenges::PATH, challenges::list),
+        action(challenges::PATH, challenges::create),
+        action("/challenge_passwords/{id}/delete", challenges::delete),
+        action("/challenge_passwords/purge", challenges::purge),
+        page("/mobileconfig", mobileconfig::download),
         page("/ca", authorities::list),
         page(account::PATH, account::show),
         action(account::PASSWORD_PATH, account::change_password),

@@ -20,6 +20,14 @@ const MENU: &[(&str, &[Link])] = &[
         &[
             link("Certificates", "certificate", &["/certs", "/view/", "/revoke/"]),
             link("Sign", "pen", &["/sign", "/submit"]).only(|it| it.actor.can_write()),
+            link("Requests", "inbox", &["/requests"]),
+        ],
+    ),
+    (
+        "Enrol",
+        &[
+            link("Enrollment accounts", "badge", &["/enrollment_accounts"]),
+            link("Challenge passwords", "ticket", &["/challenge_passwords"]),
         ],
     ),
     ("Trust", &[link("Authorities", "tree", &["/ca"])]),

@@ -2,12 +2,10 @@
 
 use askama::Template;
 
-use super::Console;
-use crate::model::{Paging, Policy};
+use super::{Console, choices};
+use crate::model::{Policy, Protocol};
 use crate::pki::csr::Csr;
-use crate::pki::describe::{self, Fact};
-use crate::pki::pem;
-use crate::policy::built_in::EST_POLICY;
+use crate::pki::describe;
 use crate::service::{Error, Order, Outcome, Preview, Result};
 use crate::transport::Response;
 
@@ -22,15 +20,11 @@ struct SignPage<'a> {
 #[template(path = "console/sign_review.html")]
 struct ReviewPage<'a> {
     console: &'a Console,
-    extensions: Vec<Fact>,
     preview: Preview,
 }
 
 pub async fn show(mut console: Console) -> Result<Response> {
-    let mut policies =
-        console.service.policies(&console.actor, &Paging::first(Paging::LARGEST)).await?.items;
-    policies.sort_by(|a, b| a.label.cmp(&b.label));
-    console.form.default_to("policy", EST_POLICY);
+    let policies = choices::policies(&mut console, Protocol::Est).await?;
     console.show(&SignPage { console: &console, policies })
 }
 
@@ -43,10 +37,7 @@ pub async fn review(mut console: Console) -> Result<Response> {
         Err(error) => Err(error),
     };
     match preview {
-        Ok(preview) => {
-            let extensions = describe::extensions(&preview.content.extensions);
-            console.show(&ReviewPage { console: &console, extensions, preview })
-        }
+        Ok(preview) => console.show(&ReviewPage { console: &console, preview }),
         Err(error) => show(console.refused(error)?).await,
     }
 }
@@ -61,7 +52,7 @@ pub async fn submit(mut console: Console) -> Result<Response> {
             console.done(&format!("/view/{}", issued.record().id), "The certificate is issued.")
         }
         Ok(Outcome::Pending(id)) => {
-            console.done("/certs", &format!("Request {id} now waits for approval."))
+            console.done(&format!("/requests/{id}"), "The request now waits for approval.")
         }
         Err(error) => show(console.refused(error)?).await,
     }
@@ -71,7 +62,7 @@ pub async fn submit(mut console: Console) -> Result<Response> {
 fn order(console: &mut Console) -> Result<Order> {
     let form = &mut console.form;
     let csr = Csr::read(form.file_or_text("csr")).map_err(|error| Error::field("csr", error))?;
-    form.set("csr", pem::encode("CERTIFICATE REQUEST", csr.der()));
+    form.set("csr", csr.to_pem());
     let policy = form.optional("policy")?.or(form.optional("policy_id")?);
-    Ok(Order { csr, policy, validity: form.optional("validity")? })
+    Ok(Order::new(csr).under(policy, form.optional("validity")?))
 }

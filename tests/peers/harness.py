@@ -168,6 +168,12 @@ class Chancery:
         body = {"name": name, "policy": policy, **settings}
         return f"{name}:{self.api('POST', 'enrollment-accounts', body)['password']}"
 
+    def challenge(self, **settings):
+        return self.api("POST", "/api/challenge_passwords", settings)["value"]
+
+    def last_refusal(self):
+        return self.api("GET", "events?resource=enrolment")["items"][0]["details"]["reason"]
+
     def fetch(self, *names):
         """Saves files from /ca into the working directory, under the same names."""
         for name in names:

@@ -4,9 +4,11 @@
 //! signatures cover the bytes that were received, and names and keys must be copied unchanged.
 
 mod read;
+mod strict;
 mod write;
 
 pub use read::{Element, Reader};
+pub use strict::is_strict;
 pub use write::*;
 
 pub mod tag {

@@ -122,6 +122,22 @@ impl<'a> Element<'a> {
         Ok(self.body.iter().fold(0, |value, &byte| value << 8 | u32::from(byte)))
     }
 
+    /// The bytes of an OCTET STRING under any tag. BER may send them in pieces, which are joined.
+    pub fn octets(&self, field: &str) -> Result<Vec<u8>> {
+        let (mut bytes, mut pending) = (Vec::new(), vec![(*self, 0)]);
+        while let Some((piece, depth)) = pending.pop() {
+            if piece.tag & tag::CONSTRUCTED == 0 {
+                bytes.extend_from_slice(piece.body);
+            } else if depth < 4 {
+                pending
+                    .extend(piece.reader().all(field)?.into_iter().rev().map(|it| (it, depth + 1)));
+            } else {
+                return Err(invalid(format!("the {field} is nested too deeply")));
+            }
+        }
+        Ok(bytes)
+    }
+
     /// The text of any ASN.1 string type.
     pub fn text(&self) -> Option<String> {
         match self.tag {

@@ -4,8 +4,9 @@ use super::syntax::{Config, Entry, Item, Section, Text};
 use super::{Result, asn1, certificate_policies, distribution_points, names};
 use crate::pki::certificate::Certificate;
 use crate::pki::der::{self, Element, tag};
-use crate::pki::extension::{BasicConstraints, Extension, Extensions, KeyUsage};
+use crate::pki::extension::{BasicConstraints, Extension, Extensions, KeyUsage, MAX_EXTENSIONS};
 use crate::pki::general_name::GeneralName;
+use crate::pki::lint;
 use crate::pki::oid::{self, Oid};
 
 const NETSCAPE_TYPES: [&str; 8] =
@@ -17,6 +18,11 @@ pub fn all(config: &Config, section: &Section, issuer: Option<&Certificate>) -> 
         let Some(extension) = one(config, entry, issuer)? else { continue };
         if extensions.get(&extension.oid).is_some() {
             return Err(entry.name().error("this extension is already set, under another name"));
+        }
+        if extensions.iter().count() >= MAX_EXTENSIONS {
+            return Err(entry
+                .name()
+                .error(format!("there are more than {MAX_EXTENSIONS} extensions")));
         }
         extensions.set(extension);
     }
@@ -40,7 +46,11 @@ pub fn one(
         Some((form, value)) if form.is("ASN1") => Some(asn1::generate(config, value)?),
         _ => standard(config, &oid, text, issuer)?,
     };
-    Ok(value.map(|value| Extension::new(oid, value).critical(critical)))
+    let extension = value.map(|value| Extension::new(oid, value).critical(critical));
+    match extension.as_ref().and_then(lint::extension_problem) {
+        Some(problem) => Err(whole.error(problem)),
+        None => Ok(extension),
+    }
 }
 
 fn raw(hex: Text<'_>) -> Result<Vec<u8>> {

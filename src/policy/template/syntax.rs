@@ -7,13 +7,15 @@ use super::{Error, MAX_TEMPLATE_BYTES, Result};
 use crate::pki::oid::{self, Oid};
 use crate::pki::text::excerpt;
 
-/// Sections can refer to each other in circles, or multiply each other. These bound both.
-const MAX_LOOKUPS: usize = 200;
+/// References can run in circles, or multiply each other. So each byte that one brings in is
+/// charged to one budget for the whole template.
+const BUDGET: usize = 8 * MAX_TEMPLATE_BYTES;
+const MAX_LINES: usize = 2000;
 const MAX_VALUE_BYTES: usize = MAX_TEMPLATE_BYTES / 4;
 
 pub struct Config {
     sections: Vec<Section>,
-    lookups: Cell<usize>,
+    spent: Cell<usize>,
 }
 
 pub struct Section {
@@ -45,7 +47,7 @@ pub struct Item<'a> {
 impl Config {
     pub fn parse(text: &str) -> Result<Self> {
         let unnamed = Section { name: "default".into(), line: 1, entries: Vec::new() };
-        let mut config = Self { sections: vec![unnamed], lookups: Cell::new(0) };
+        let mut config = Self { sections: vec![unnamed], spent: Cell::new(0) };
         let mut current = 0;
         for (line, number) in joined_lines(text) {
             let line = line.trim();
@@ -63,6 +65,9 @@ impl Config {
             }
             let (key, value) = line.split_once('=').ok_or_else(|| fail("expected key = value"))?;
             let value = config.value(value.trim_start(), current).map_err(|it| fail(&it))?;
+            if number > MAX_LINES {
+                return Err(fail("the template has more than 2000 lines"));
+            }
             config.sections[current].add(Entry { key: key.trim().into(), value, line: number })?;
         }
         Ok(config)
@@ -78,14 +83,13 @@ impl Config {
 
     /// The section that `name`, with or without its `@`, refers to.
     pub fn follow(&self, name: Text<'_>) -> Result<&Section> {
-        self.lookups.set(self.lookups.get() + 1);
-        if self.lookups.get() > MAX_LOOKUPS {
-            return Err(name.error("the sections refer to each other too often, or in a circle"));
-        }
         let wanted = name.raw.strip_prefix('@').unwrap_or(name.raw).trim();
         let missing =
             || name.error(format!("there is no section [ {} ]", excerpt(&unshield(wanted))));
-        self.section(wanted).ok_or_else(missing)
+        let section = self.section(wanted).ok_or_else(missing)?;
+        let size: usize = section.entries.iter().map(|entry| 256 + entry.value.len()).sum();
+        self.charge(256 + size).map_err(|problem| name.error(problem))?;
+        Ok(section)
     }
 
     pub fn referred_by(&self, entry: &Entry) -> Result<&Section> {
@@ -113,6 +117,15 @@ impl Config {
         text.parse_with("an OID or a known name", |it| oid::parse(number.map_or(it, str::trim)))
     }
 
+    fn charge(&self, bytes: usize) -> std::result::Result<(), String> {
+        self.spent.set(self.spent.get() + bytes);
+        if self.spent.get() > BUDGET {
+            Err("the references make the template too large".into())
+        } else {
+            Ok(())
+        }
+    }
+
     fn open(&mut self, name: &str, line: usize) -> usize {
         let existing = self.sections().position(|section| section.name == name);
         existing.unwrap_or_else(|| {
@@ -137,6 +150,7 @@ impl Config {
                 }
                 '$' => {
                     let (referred, after) = self.reference(rest.as_str(), section)?;
+                    self.charge(referred.len())?;
                     value.push_str(referred);
                     rest = after.chars();
                 }

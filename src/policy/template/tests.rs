@@ -75,6 +75,9 @@ fn a_value_is_only_text() {
     let only = GeneralName::Uri("https://example.com/a,DNS:evil.org".into());
     assert_eq!(content.extensions.alt_names().unwrap(), [only]);
 
+    let raw = values(&[("aia", "DER:3000")]);
+    assert!(for_request(REQUEST, &raw).err().unwrap().problem.contains("is not like OCSP;URI"));
+
     let error = for_request(REQUEST, &values(&[("host", "a\nDNS.3 = evil.org")])).err().unwrap();
     assert!(error.to_string().contains("line break"), "{error}");
 }
@@ -106,6 +109,18 @@ fn errors_give_the_line_and_the_cause() {
         ("1.2.3 = ASN1:SEQUENCE:s\n[s]\na = SEQUENCE:s", "line 4: the structure is nested"),
         ("nsComment = {{ a | upper }}", "line 2: a variable must look like"),
         ("{% include 'x' %}", "line 2: {% … %} statements are not supported"),
+        ("1.2.3 = DER:30800000", "line 2: the extension 1.2.3 is not valid DER"),
+        ("1.2.3 = ASN1:UTC:999999999999Z", "line 2: the extension 1.2.3 is not valid DER"),
+        (
+            "freshestCRL = critical, URI:http://a.org/",
+            "line 2: the extension freshestCRL must not be",
+        ),
+        ("certificatePolicies = 1.2.3, 1.2.3", "line 2: the extension certificatePolicies lists a"),
+        ("keyUsage = encipherOnly", "line 2: the extension keyUsage needs keyAgreement"),
+        (
+            "subjectAltName = otherName:msUPN;UTF8:a@b.org@c.org",
+            "line 2: \"a@b.org@c.org\" is not a valid",
+        ),
         (".include /etc/passwd", "line 2: a template cannot include files"),
         ("nsComment = $ENV::HOME", "line 2: a template cannot read the environment"),
         ("nsComment = ${ENV::HOME}", "line 2: a template cannot read the environment"),
@@ -139,6 +154,12 @@ fn references_cannot_multiply_without_bound() {
     let doubling: String = (1..40).map(|n| format!("v{n} = $v{0}$v{0}\n", n - 1)).collect();
     let error = check(&format!("v0 = xxxxxxxx\n{doubling}[ v3_ext ]\n")).unwrap_err();
     assert!(error.problem.contains("longer than 16 KiB"), "{error}");
+
+    let names: String = (0..20).map(|n| format!("otherName.{n} = 1.2.3;UTF8:$big\n")).collect();
+    let list = ["@s"; 40].join(",");
+    let wide =
+        format!("big = {}\n[ v3_ext ]\nsubjectAltName = {list}\n[ s ]\n{names}", "x".repeat(8000));
+    assert!(check(&wide).unwrap_err().problem.contains("too large"));
 }
 
 #[test]

@@ -73,13 +73,24 @@ fn replacement(variable: &Variable, values: &Values) -> std::result::Result<Stri
         (Some(value), _) if value.contains(|c: char| c.is_control() || is_reserved(c)) => {
             Err(format!("the value of {name} has a line break or a control character"))
         }
+        // These two prefixes would make the value a whole extension of its supplier's design.
+        (Some(value), _) if value.split_once(':').is_some_and(|(form, _)| is_raw_form(form)) => {
+            Ok(value.chars().map(|c| if c == ':' { hide(c) } else { shield(c) }).collect())
+        }
         (Some(value), _) => Ok(value.chars().map(shield).collect()),
     }
 }
 
+fn is_raw_form(prefix: &str) -> bool {
+    ["DER", "ASN1"].iter().any(|form| form.eq_ignore_ascii_case(prefix.trim()))
+}
+
 fn shield(character: char) -> char {
-    let shielded = ",#$\\\"'`@=[]".contains(character).then(|| SHIELD + u32::from(character));
-    shielded.and_then(char::from_u32).unwrap_or(character)
+    if ",#$\\\"'`@=[]".contains(character) { hide(character) } else { character }
+}
+
+fn hide(character: char) -> char {
+    char::from_u32(SHIELD + u32::from(character)).unwrap_or(character)
 }
 
 /// Reads what follows `{{`, up to and including `}}`.

@@ -1,35 +1,48 @@
 //! Enrollment over Secure Transport (RFC 7030, RFC 8951).
 
-use axum::http::{HeaderName, Method};
+mod answers;
 
-use crate::model::Channel;
-use crate::pki::csr::Csr;
-use crate::pki::{cms, pem};
-use crate::service::{Credentials, Error, Order, Outcome, Result};
+use answers::Answers;
+use axum::http::Method;
+
+use crate::model::{Channel, Protocol};
+use crate::service::{Error, EstRequest, Result, Target};
 use crate::transport::{Incoming, Reach, Response, Route, StatusCode, header, reply};
 
-/// libest compares this, parameter included, byte for byte.
-const CERTS_ONLY: &str = "application/pkcs7-mime; smime-type=certs-only";
-
 pub fn routes() -> Vec<Route> {
-    vec![
-        route(Method::GET, "/.well-known/est/cacerts", ca_certificates),
-        route(Method::GET, "/.well-known/est/{label}/cacerts", ca_certificates),
-        route(Method::POST, "/.well-known/est/simpleenroll", enroll),
-        route(Method::POST, "/.well-known/est/{label}/simpleenroll", enroll),
-    ]
+    macro_rules! with_and_without_label {
+        ($($method:ident $name:literal => $operation:expr,)*) => {
+            vec![$(
+                route(Method::$method, concat!("/.well-known/est/", $name), $operation),
+                route(Method::$method, concat!("/.well-known/est/{label}/", $name), $operation),
+            )*]
+        };
+    }
+    with_and_without_label! {
+        GET "cacerts" => ca_certificates,
+        GET "csrattrs" => csr_attributes,
+        POST "simpleenroll" => enroll,
+        POST "simplereenroll" => reenroll,
+        POST "serverkeygen" => generate_key,
+        POST "fullcmc" => full_cmc,
+    }
 }
 
 fn route<Answer: Future<Output = Result<Response>> + Send + 'static>(
     method: Method,
     path: &'static str,
-    operation: fn(Incoming) -> Answer,
+    operation: fn(Incoming, Target) -> Answer,
 ) -> Route {
     Route::new(method, path, Reach::Tls, move |request| async move {
         if !request.service.settings.est.enabled {
             return reply::plain(StatusCode::NOT_FOUND, "EST is switched off on this server");
         }
-        operation(request).await.unwrap_or_else(|error| {
+        let answer = async {
+            let label = request.parameters.first().map(String::as_str);
+            let target = request.service.target(Protocol::Est, label).await?;
+            operation(request, target).await
+        };
+        answer.await.unwrap_or_else(|error| {
             let response = reply::failure(&error, reply::plain);
             match error {
                 Error::Unauthenticated(_) => {
@@ -41,42 +54,44 @@ fn route<Answer: Future<Output = Result<Response>> + Send + 'static>(
     })
 }
 
-async fn ca_certificates(request: Incoming) -> Result<Response> {
-    let policy = request.service.labelled_policy(label(&request)).await?;
-    let authority = request.service.authority_of(&policy).await?;
-    let chain: Vec<_> = authority.chain.iter().map(|certificate| &certificate.der[..]).collect();
-    Ok(base64_body(&request, CERTS_ONLY, &cms::certs_only(&chain)))
+async fn ca_certificates(request: Incoming, target: Target) -> Result<Response> {
+    let authority = request.service.authority_of(&target.policy).await?;
+    Ok(Answers::new(&request, &target).certificates(&authority.chain))
 }
 
-async fn enroll(request: Incoming) -> Result<Response> {
-    let credentials = Credentials { basic: request.basic_credentials() };
-    let origin = request.origin(Channel::Est);
-    let actor = request.service.authenticate_device(origin, label(&request), credentials).await?;
-    let order = Order { csr: Csr::read(&request.body)?, policy: None, validity: None };
-    Ok(match request.service.issue(&actor, order).await? {
-        Outcome::Issued(issued) => {
-            base64_body(&request, CERTS_ONLY, &cms::certs_only(&[&issued.certificate().der]))
-        }
-        Outcome::Pending(id) => {
-            let response =
-                reply::plain(StatusCode::ACCEPTED, &format!("request {id} waits for approval"));
-            reply::with(response, header::RETRY_AFTER, 60)
-        }
-    })
+async fn csr_attributes(request: Incoming, target: Target) -> Result<Response> {
+    let attributes = request.service.csr_attributes(&target.policy).await?;
+    Ok(Answers::new(&request, &target).single("application/csrattrs", &attributes))
 }
 
-fn label(request: &Incoming) -> Option<&str> {
-    request.parameters.first().map(String::as_str)
+async fn enroll(request: Incoming, target: Target) -> Result<Response> {
+    let outcome = request.service.est_enroll(&read(&request, &target)).await?;
+    Ok(Answers::new(&request, &target).outcome(&outcome, None))
 }
 
-/// OpenSSL-based clients cannot read one long line. strongSwan cannot read a line break, and is
-/// the one client that sends no User-Agent.
-fn base64_body(request: &Incoming, media_type: &'static str, der: &[u8]) -> Response {
-    let wrapped = request.header(header::USER_AGENT).is_some();
-    let body = if wrapped { pem::base64_lines(der) } else { pem::base64(der) };
-    reply::with(
-        reply::bytes(media_type, body),
-        HeaderName::from_static("content-transfer-encoding"),
-        "base64",
-    )
+async fn reenroll(request: Incoming, target: Target) -> Result<Response> {
+    let outcome = request.service.est_reenroll(&read(&request, &target)).await?;
+    Ok(Answers::new(&request, &target).outcome(&outcome, None))
+}
+
+async fn generate_key(request: Incoming, target: Target) -> Result<Response> {
+    let (outcome, key) = request.service.est_generate(&read(&request, &target)).await?;
+    Ok(Answers::new(&request, &target).outcome(&outcome, key))
+}
+
+async fn full_cmc(_: Incoming, _: Target) -> Result<Response> {
+    Ok(reply::plain(StatusCode::NOT_IMPLEMENTED, "full CMC is not supported; use simpleenroll"))
+}
+
+/// The body's media type and transfer encoding are ignored: clients get both wrong.
+fn read<'a>(request: &'a Incoming, target: &'a Target) -> EstRequest<'a> {
+    let tls = request.peer.tls.as_deref();
+    EstRequest {
+        origin: request.origin(Channel::Est),
+        target,
+        account: request.basic_credentials(),
+        certificates: tls.map_or(&[], |tls| &tls.client_certificates),
+        channel_binding: tls.and_then(|tls| tls.channel_binding.as_deref()),
+        body: &request.body,
+    }
 }

@@ -1,11 +1,11 @@
 //! Step one: this actor may ask under this policy.
 
-use super::Order;
+use super::{Issued, Order};
 use crate::model::*;
-use crate::pki::csr::Csr;
 use crate::pki::digest::Digest;
+use crate::policy::binding;
 use crate::policy::plan::Wish;
-use crate::service::actor::Identity;
+use crate::service::actor::{ANONYMOUS, Identity, Proof};
 use crate::service::{Actor, Authority, Error, Result, Service};
 use crate::store::Transaction;
 
@@ -16,6 +16,9 @@ pub struct Authorized {
     owner: Option<User>,
     channel: Channel,
     basis: Basis,
+    /// The certificate whose names this one keeps.
+    renews: Option<CertificateId>,
+    receipt: Option<ReceiptKeys>,
 }
 
 /// The policy's part in an issuance.
@@ -37,28 +40,48 @@ enum Basis {
 
 impl Authorized {
     pub async fn for_order(service: &Service, actor: &Actor, order: &Order) -> Result<Self> {
-        let policy = match &actor.identity {
-            Identity::Device(device) => stored_policy(service, device.policy_id).await?,
+        let (policy, proof) = match &actor.identity {
+            Identity::Device(device) => (device.policy.clone(), Some(&device.proof)),
             _ => {
                 actor.writes()?;
-                service.usable_policy(actor, order.policy.as_deref()).await?
+                (service.usable_policy(actor, order.policy.as_deref(), Protocol::Est).await?, None)
             }
         };
-        if order.csr.digest() == Some(Digest::Md5) {
+        let is_legacy =
+            actor.origin.channel == Channel::Scep && service.settings.scep.allow_legacy_algorithms;
+        if order.csr.digest() == Some(Digest::Md5) && !is_legacy {
             return Err(Error::field("csr", "the CSR is signed with MD5; sign it with SHA-256"));
         }
         // A credential carries its owner's standing, so it is no way around approval.
-        let owner = actor.owner().cloned();
         let is_trusted =
-            owner.as_ref().is_some_and(|it| matches!(it.role, Role::Admin | Role::Manager));
-        let basis = match policy.settings.approval {
-            Approval::Never => Basis::Immediate,
-            Approval::Users if is_trusted => Basis::Immediate,
-            Approval::Users | Approval::Always => Basis::NeedsApproval,
+            actor.owner().is_none_or(|it| matches!(it.role, Role::Admin | Role::Manager));
+        let basis = match (policy.settings.approval, proof) {
+            (Approval::Always, _) | (_, Some(Proof::Nothing)) => Basis::NeedsApproval,
+            (Approval::Never, _) | (_, Some(Proof::Certificate(_))) => Basis::Immediate,
+            (Approval::Users, _) if is_trusted => Basis::Immediate,
+            (Approval::Users, _) => Basis::NeedsApproval,
         };
-        let wish = Wish { validity: order.validity, ..Wish::from(&order.csr) };
-        let (actor, channel) = (actor.clone(), actor.origin.channel);
-        Ok(Self { actor, terms: Terms::of(policy)?, wish, owner, channel, basis })
+        if basis == Basis::NeedsApproval && order.our_key.is_some() && actor.name() == ANONYMOUS {
+            return Err(Error::forbidden(
+                "a key that waits for approval needs a credential to collect it",
+            ));
+        }
+        let mut authorized = Self {
+            actor: actor.clone(),
+            terms: Terms::of(policy)?,
+            wish: Wish { validity: order.validity, ..Wish::from(&order.csr) },
+            owner: actor.owner().cloned(),
+            channel: actor.origin.channel,
+            basis,
+            renews: None,
+            receipt: order.receipt,
+        };
+        match proof {
+            Some(Proof::Certificate(old)) => authorized.renew(old, is_trusted)?,
+            Some(Proof::Challenge(_, Some(name))) => binding::require_name(&authorized.wish, name)?,
+            _ => {}
+        }
+        Ok(authorized)
     }
 
     pub async fn by_approval(
@@ -72,26 +95,44 @@ impl Authorized {
         if approver.name() == request.requester {
             return Err(Error::forbidden("nobody can approve their own request"));
         }
-        let owner = match request.owner_id {
-            Some(id) => {
-                let owner =
-                    service.store.read().user(Scope::Server, id).await?.filter(User::is_enabled);
-                Some(
-                    owner
-                        .ok_or_else(|| Error::forbidden("the requester is suspended or deleted"))?,
-                )
-            }
-            None => None,
-        };
-        let csr = Csr::from_der(request.csr.clone())?;
         Ok(Self {
-            actor: approver.clone(),
-            terms: Terms::of(stored_policy(service, request.policy_id).await?)?,
-            wish: Wish { validity: request.validity, ..Wish::from(&csr) },
-            owner,
-            channel: request.channel,
             basis: Basis::Approved(request.id),
+            ..Self::still_waiting(service, approver, request).await?
         })
+    }
+
+    /// Checks the owner, the policy and any renewed certificate as they are now. It cannot be signed.
+    pub async fn still_waiting(
+        service: &Service,
+        actor: &Actor,
+        request: &RequestRecord,
+    ) -> Result<Self> {
+        let policy = service.store.read().policy(Scope::Server, request.policy_id).await?;
+        let mut authorized = Self {
+            actor: actor.clone(),
+            terms: Terms::of(policy.ok_or(Error::NotFound("policy"))?)?,
+            wish: Wish { validity: request.validity, ..Wish::from(&service.held_csr(request)?) },
+            owner: service.enabled_owner(request.owner_id).await?,
+            channel: request.channel,
+            basis: Basis::NeedsApproval,
+            renews: None,
+            receipt: None,
+        };
+        if let Some(id) = request.renews {
+            authorized.renew(&Issued::load(service, Scope::Server, id).await?, true)?;
+        }
+        Ok(authorized)
+    }
+
+    /// A renewal needs no new approval, so it gets no more time than was approved at first.
+    fn renew(&mut self, old: &Issued, is_trusted: bool) -> Result<()> {
+        binding::keep_names(&mut self.wish, old.certificate())?;
+        self.renews = Some(old.record().id);
+        if !is_trusted && self.terms.settings.approval == Approval::Users {
+            let lifetime = old.record().not_after - old.record().not_before;
+            self.wish.validity = Some(lifetime.min(self.terms.settings.validity));
+        }
+        Ok(())
     }
 
     pub fn for_ourselves(
@@ -104,7 +145,16 @@ impl Authorized {
             (authority.tenant_id, authority.id, template.to_owned());
         let terms = Terms { policy_id: None, tenant_id, authority_id, settings, template };
         let (actor, channel) = (Actor::system(), Channel::System);
-        Self { actor, terms, wish, owner: None, channel, basis: Basis::Immediate }
+        Self {
+            actor,
+            terms,
+            wish,
+            owner: None,
+            channel,
+            basis: Basis::Immediate,
+            renews: None,
+            receipt: None,
+        }
     }
 
     pub fn actor(&self) -> &Actor {
@@ -127,6 +177,14 @@ impl Authorized {
         self.channel
     }
 
+    pub fn renews(&self) -> Option<CertificateId> {
+        self.renews
+    }
+
+    pub fn receipt(&self) -> Option<&ReceiptKeys> {
+        self.receipt.as_ref()
+    }
+
     pub fn needs_approval(&self) -> bool {
         self.basis == Basis::NeedsApproval
     }
@@ -142,13 +200,21 @@ impl Authorized {
 
     /// Uses up the credential, in the transaction of whatever it pays for.
     pub async fn spend(&self, transaction: &mut Transaction, now: Timestamp) -> Result<()> {
-        if let Identity::Device(device) = &self.actor.identity
-            && let Some(account) = device.account
-            && !transaction.spend_account(account, now).await?
-        {
-            return Err(Error::forbidden("the account has no uses left"));
+        if let Some(id) = self.renews {
+            let old = transaction.certificate(Scope::Server, id).await?;
+            if old.is_none_or(|old| old.revocation.is_some()) {
+                return Err(Error::forbidden("the certificate that was to be renewed is revoked"));
+            }
         }
-        Ok(())
+        match self.actor.device().map(|device| &device.proof) {
+            Ok(Proof::Account(id)) if !transaction.spend_account(*id, now).await? => {
+                Err(Error::forbidden("the account has no uses left"))
+            }
+            Ok(Proof::Challenge(id, _)) if !transaction.spend_challenge(*id, now).await? => {
+                Err(Error::forbidden(format!("challenge password {id} has been used already")))
+            }
+            _ => Ok(()),
+        }
     }
 }
 
@@ -165,8 +231,4 @@ impl Terms {
             template: policy.template_text,
         })
     }
-}
-
-async fn stored_policy(service: &Service, id: PolicyId) -> Result<Policy> {
-    service.store.read().policy(Scope::Server, id).await?.ok_or(Error::NotFound("policy"))
 }

@@ -2,83 +2,128 @@
 //!
 //! Only what could be issued is held, so approvers never see a request that the policy refuses.
 
-use super::{Issued, Linted, Order, Outcome};
-use crate::model::{CertificateStatus, Period, RequestRecord, RequestStatus, Scope, display_name};
-use crate::pki::der;
+use secrecy::ExposeSecret;
+
+use super::{Issued, Linted, Order, Outcome, Planned};
+use crate::model::{Period, Receipt, RequestId, RequestRecord, RequestStatus, display_name};
+use crate::pki::csr::Csr;
 use crate::pki::digest::sha256;
 use crate::pki::extension::Extension;
+use crate::pki::private_key::PrivateKey;
+use crate::pki::{der, oid};
 use crate::service::{Error, Result, Service};
-use crate::store::NewRequest;
+use crate::store::{NewRequest, Transaction};
 
-pub async fn hold(service: &Service, linted: Linted, order: &Order) -> Result<Outcome> {
-    let (planned, now) = (linted.planned(), service.now());
-    let (authorized, content) = (planned.authorized(), planned.content());
-    let policy_id = authorized.terms().policy_id.ok_or(Error::NotFound("policy"))?;
-    // Clients sign a fresh CSR each time that they ask, so its bytes cannot identify a request.
-    let identity = sha256(&der::sequence(&[
-        &der::integer(policy_id.0),
-        &der::octet_string(authorized.actor().name().as_bytes()),
-        &der::integer(authorized.owner_id().map_or(0, |owner| owner.0)),
-        &der::integer(order.validity.map_or(0, |validity| validity.0)),
-        content.key.spki(),
-        &content.subject.to_der(),
-        &Extension::alt_names(planned.names()).value,
-    ]));
-    if let Some(earlier) = service.store.read().request_like(&identity, now).await?
-        && let Some(outcome) = outcome_of(service, &earlier).await?
-    {
-        return Ok(outcome);
+impl Service {
+    pub(super) async fn hold(&self, linted: Linted, order: &Order) -> Result<Outcome> {
+        let (planned, now) = (linted.planned(), self.now());
+        let identity = identity(planned, order);
+        let earlier = self.store.read().request_like(&identity, now).await?;
+        if let Some(earlier) = earlier.filter(|earlier| earlier.status != RequestStatus::Pending)
+            && let Some(outcome) = self.outcome_of(&earlier).await?
+        {
+            return Ok(outcome);
+        }
+
+        let mut transaction = self.store.write().await?;
+        let twin = transaction.request_like(&identity, now).await?;
+        let (id, events) = match twin.filter(|twin| twin.status == RequestStatus::Pending) {
+            Some(twin) => (twin.id, Vec::new()),
+            None => {
+                let (authorized, name) = (
+                    planned.authorized(),
+                    display_name(&planned.content().subject, planned.names()),
+                );
+                let id = self.enqueue(&mut transaction, planned, order, &name, &identity).await?;
+                let event = self.event(authorized.actor(), "request", "held", &name).with("id", id);
+                (id, vec![authorized.file(event).with("policy", &authorized.terms().settings.name)])
+            }
+        };
+        if let Some(keys) = &order.receipt {
+            // It may wait its full time, and then be kept as long again.
+            let validity = self.settings.approval.validity;
+            transaction.insert_receipt(keys, Receipt::Held(id), now + validity + validity).await?;
+        }
+        // Even a twin may be in this very batch, and not yet durable.
+        transaction.commit_all(events).await?;
+        Ok(Outcome::Pending(id))
     }
 
-    let mut transaction = service.store.write().await?;
-    let meanwhile = transaction.request_like(&identity, now).await?;
-    if let Some(twin) = meanwhile.filter(|twin| twin.status == RequestStatus::Pending) {
-        // The twin may be in this very batch, so wait until it is durable.
-        transaction.commit_unrecorded().await?;
-        return Ok(Outcome::Pending(twin.id));
+    async fn enqueue(
+        &self,
+        transaction: &mut Transaction,
+        planned: &Planned,
+        order: &Order,
+        name: &str,
+        identity: &[u8],
+    ) -> Result<RequestId> {
+        let (authorized, limits, now) = (planned.authorized(), &self.settings.approval, self.now());
+        let policy_id = authorized.terms().policy_id.ok_or(Error::NotFound("policy"))?;
+        if transaction.count_pending(policy_id, now).await? >= limits.max_pending {
+            let problem = "too many requests already wait for approval under this policy";
+            return Err(Error::Busy { problem, retry_after: Period::minutes(10) });
+        }
+        authorized.spend(transaction, now).await?;
+        let key = order.our_key.as_ref().map(PrivateKey::to_pkcs8).transpose()?;
+        let key = key
+            .map(|key| self.master_key.seal(&place("key", identity), key.expose_secret()))
+            .transpose()?;
+        let new = NewRequest {
+            tenant_id: authorized.terms().tenant_id,
+            owner_id: authorized.owner_id(),
+            policy_id,
+            channel: authorized.channel(),
+            requester: authorized.actor().name(),
+            name,
+            identity,
+            // A CSR may hold a challenge password that is still good.
+            sealed_csr: &self.master_key.seal(&place("CSR", identity), order.csr.der())?,
+            sealed_key: key.as_deref(),
+            renews: authorized.renews(),
+            validity: order.validity,
+            created_at: now,
+            expires_at: now + limits.validity,
+        };
+        Ok(transaction.insert_request(new).await?)
     }
-    let limits = &service.settings.approval;
-    if transaction.count_pending(policy_id, now).await? >= limits.max_pending {
-        let problem = "too many requests already wait for approval under this policy";
-        return Err(Error::Busy { problem, retry_after: Period::minutes(10) });
+
+    pub(in crate::service) fn held_csr(&self, request: &RequestRecord) -> Result<Csr> {
+        let der = self.unseal(&place("CSR", &request.identity), &request.sealed_csr)?;
+        Csr::from_der(der.expose_secret().to_vec()).map_err(Error::internal)
     }
-    authorized.spend(&mut transaction, now).await?;
-    let name = display_name(&content.subject, planned.names());
-    let new = NewRequest {
-        tenant_id: authorized.terms().tenant_id,
-        owner_id: authorized.owner_id(),
-        policy_id,
-        channel: authorized.channel(),
-        requester: authorized.actor().name(),
-        name: &name,
-        identity: &identity,
-        csr: order.csr.der(),
-        validity: order.validity,
-        created_at: now,
-        expires_at: now + limits.validity,
-    };
-    let id = transaction.insert_request(new).await?;
-    let event = service.event(authorized.actor(), "request", "held", &name).with("id", id);
-    transaction
-        .commit(authorized.file(event).with("policy", &authorized.terms().settings.name))
-        .await?;
-    Ok(Outcome::Pending(id))
+
+    /// The key that we made for a request which then had to wait.
+    pub(in crate::service) async fn held_key(&self, issued: &Issued) -> Result<PrivateKey> {
+        let held = self.store.read().key_held_for(issued.record().id).await?;
+        let (identity, sealed) = held.ok_or(Error::NotFound("key"))?;
+        Ok(PrivateKey::from_der(&self.unseal(&place("key", &identity), &sealed)?)?)
+    }
 }
 
-/// What to tell someone who asks again. `None` if there is nothing left to collect.
-pub async fn outcome_of(service: &Service, request: &RequestRecord) -> Result<Option<Outcome>> {
-    match (request.status, request.certificate_id) {
-        (RequestStatus::Pending, _) => Ok(Some(Outcome::Pending(request.id))),
-        (RequestStatus::Rejected, _) => {
-            let reason = request.reason.as_deref().filter(|reason| !reason.is_empty());
-            let reason = reason.map(|reason| format!(": {reason}")).unwrap_or_default();
-            Err(Error::forbidden(format!("request {} was rejected{reason}", request.id)))
-        }
-        (RequestStatus::Approved, Some(id)) => {
-            let issued = Issued::load(service, Scope::Server, id).await?;
-            let usable = issued.record().status(service.now()) == CertificateStatus::Valid;
-            Ok(usable.then(|| Outcome::Issued(Box::new(issued))))
-        }
-        (RequestStatus::Approved | RequestStatus::Expired, _) => Ok(None),
-    }
+/// Who asks for what. Clients sign a fresh CSR each time, so its bytes would not do; and a key
+/// that we make is new each time too.
+fn identity(planned: &Planned, order: &Order) -> [u8; 32] {
+    let (authorized, content) = (planned.authorized(), planned.content());
+    let ids = [
+        authorized.terms().policy_id.map(|it| it.0),
+        authorized.owner_id().map(|it| it.0),
+        order.validity.map(|it| it.0),
+    ];
+    let asked = order
+        .csr
+        .extensions()
+        .iter()
+        .filter(|it| ![oid::SUBJECT_ALT_NAME, oid::SUBJECT_KEY_IDENTIFIER].contains(&it.oid));
+    sha256(&der::sequence(&[
+        &der::sequence_of(ids.map(|id| der::integer(id.unwrap_or(0)))),
+        &der::octet_string(authorized.actor().name().as_bytes()),
+        if order.our_key.is_some() { &der::NULL } else { content.key.spki() },
+        &content.subject.to_der(),
+        &Extension::alt_names(planned.names()).value,
+        &der::sequence_of(asked.map(Extension::to_der)),
+    ]))
+}
+
+fn place(what: &str, identity: &[u8]) -> String {
+    format!("request {what}:{}", hex::encode(identity))
 }

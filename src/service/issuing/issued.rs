@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Signed;
 use super::planned::check_not_compromised;
-use crate::model::{CertificateId, CertificateRecord, Scope};
+use crate::model::{CertificateId, CertificateRecord, CertificateStatus, Receipt, Scope};
 use crate::pki::certificate::Certificate;
 use crate::service::approval::already_decided;
 use crate::service::{Authority, Error, Result, Service};
@@ -27,6 +27,7 @@ impl Issued {
             authority_id: terms.authority_id,
             policy: terms.policy_id.map(|id| (id, terms.settings.name.as_str())),
             channel: authorized.channel(),
+            renews: authorized.renews(),
             certificate: &certificate,
             now,
         };
@@ -38,9 +39,18 @@ impl Issued {
         let id = transaction.insert_certificate(new).await?;
         let record = transaction.certificate(Scope::Server, id).await?;
         let record = record.ok_or(Error::NotFound("certificate"))?;
+        let kept_until = now + service.settings.approval.validity;
+        if let Some(keys) = authorized.receipt() {
+            if let Some(Receipt::Issued(twin)) = transaction.receipt(keys, now).await?
+                && let Some(twin) = transaction.certificate(Scope::Server, twin).await?
+                && twin.status(now) == CertificateStatus::Valid
+            {
+                return Err(Error::Conflict("this order has just been filled".into()));
+            }
+            transaction.insert_receipt(keys, Receipt::Issued(id), kept_until).await?;
+        }
         let mut events = Vec::new();
         if let Some(request) = authorized.approved_request() {
-            let kept_until = now + service.settings.approval.validity;
             if !transaction.decide_request(request, Ok(id), kept_until).await? {
                 return Err(already_decided());
             }
@@ -82,5 +92,11 @@ impl Issued {
 
     pub fn authority(&self) -> &Authority {
         &self.authority
+    }
+}
+
+impl std::fmt::Debug for Issued {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.certificate.fmt(f)
     }
 }

@@ -13,6 +13,7 @@ mod held;
 mod issued;
 mod linted;
 mod planned;
+mod repeats;
 mod signed;
 
 use authorized::Authorized;
@@ -23,9 +24,10 @@ pub(super) use planned::status_extensions;
 use signed::Signed;
 
 use super::{Actor, Authority, Error, Result, Service};
-use crate::model::{Period, PolicySettings, RequestId, RequestRecord};
+use crate::model::{Period, PolicySettings, ReceiptKeys, RequestId, RequestRecord};
 use crate::pki::csr::Csr;
 use crate::pki::general_name::GeneralName;
+use crate::pki::private_key::PrivateKey;
 use crate::pki::tbs::ToBeSigned;
 use crate::policy::plan::Wish;
 
@@ -35,6 +37,28 @@ pub struct Order {
     /// Name, label or id. A device's policy is fixed by its credential.
     pub policy: Option<String>,
     pub validity: Option<Period>,
+    /// The CSR's private key, if the server made it.
+    our_key: Option<PrivateKey>,
+    /// Set by protocols whose clients repeat an order, and must then get the same certificate.
+    receipt: Option<ReceiptKeys>,
+}
+
+impl Order {
+    pub fn new(csr: Csr) -> Self {
+        Self { csr, policy: None, validity: None, our_key: None, receipt: None }
+    }
+
+    pub fn under(self, policy: Option<String>, validity: Option<Period>) -> Self {
+        Self { policy, validity, ..self }
+    }
+
+    pub(super) fn with_our_key(self, key: PrivateKey) -> Self {
+        Self { our_key: Some(key), ..self }
+    }
+
+    pub(super) fn with_receipt(self, keys: ReceiptKeys) -> Self {
+        Self { receipt: Some(keys), ..self }
+    }
 }
 
 pub enum Outcome {
@@ -64,12 +88,22 @@ impl Service {
                 authorized.file(refusal.clone()).with("policy", &authorized.terms().settings.name);
             let linted = Linted::new(Planned::new(self, authorized).await?)?;
             if linted.planned().authorized().needs_approval() {
-                return held::hold(self, linted, &order).await;
+                return self.hold(linted, &order).await;
             }
             Ok(Outcome::Issued(Box::new(self.sign_and_store(linted).await?)))
         };
         match outcome.await {
-            Err(error) => Err(self.refuse(refusal, error).await),
+            Err(error) => {
+                // A twin of this order may have won the race, and then its result is ours too.
+                // It may be in the commit that is under way, so that is waited for.
+                if let Some(keys) = &order.receipt
+                    && self.store.write().await?.commit_unrecorded().await.is_ok()
+                    && let Ok(Some(twin)) = self.earlier_outcome(keys).await
+                {
+                    return Ok(twin);
+                }
+                Err(self.refuse(refusal, error).await)
+            }
             done => done,
         }
     }
@@ -77,6 +111,16 @@ impl Service {
     /// Goes as far as the lint, and changes nothing.
     pub async fn preview(&self, actor: &Actor, order: &Order) -> Result<Preview> {
         let authorized = Authorized::for_order(self, actor, order).await?;
+        Ok(Linted::new(Planned::new(self, authorized).await?)?.planned().preview())
+    }
+
+    /// What approving would issue.
+    pub(super) async fn preview_held(
+        &self,
+        viewer: &Actor,
+        request: &RequestRecord,
+    ) -> Result<Preview> {
+        let authorized = Authorized::still_waiting(self, viewer, request).await?;
         Ok(Linted::new(Planned::new(self, authorized).await?)?.planned().preview())
     }
 

@@ -7,9 +7,12 @@ use secrecy::{ExposeSecret, SecretSlice};
 use crate::config::Settings;
 use crate::model::Timestamp;
 use crate::pki::certificate::Certificate;
+use crate::pki::crl::Crl;
 use crate::pki::extension::KeyUsage;
-use crate::pki::key_check;
+use crate::pki::input::{self, Kind};
 use crate::pki::private_key::PrivateKey;
+use crate::pki::signature::Signed;
+use crate::pki::{key_check, oid};
 use crate::service::{Error, Result};
 use crate::store::files;
 
@@ -33,13 +36,30 @@ pub fn read(
     let certificates = Certificate::read_all(&file).map_err(|it| refusal(certificate_path, it))?;
     let key = key_file.map(|file| PrivateKey::read(file.expose_secret())).transpose();
     let key = key.map_err(|error| refusal(key_path, error))?;
-    // The file may be a whole chain, in either order.
+    // The file may be a whole chain, in either order. Without a key, it is the root that is wanted.
     let fits = |it: &Certificate| key.as_ref().is_none_or(|key| key.public().same_key(&it.key));
     let mismatch =
         || refusal(key_path, format!("it is not the key of {}", certificate_path.display()));
-    let certificate = certificates.into_iter().find(fits).ok_or_else(mismatch)?;
+    let fitting = certificates.into_iter().filter(fits);
+    let certificate =
+        fitting.min_by_key(|it| it.subject_der != it.issuer_der).ok_or_else(mismatch)?;
     check(&certificate, now).map_err(|problem| refusal(certificate_path, problem))?;
     Ok(Some((certificate, key)))
+}
+
+/// The CRLs at `path` that this CA signed. Without them, adopting it would un-revoke certificates.
+pub fn last_crls(path: &Path, issuer: &Certificate) -> Result<Vec<Crl>> {
+    let Some(file) = files::read(path)?.filter(|file| !file.is_empty()) else {
+        return Ok(Vec::new());
+    };
+    let lists = input::all(&file, Kind::Crl).map_err(|error| refusal(path, error))?;
+    let is_theirs =
+        |der: &&Vec<u8>| Signed::parse(der, "CRL").and_then(|it| it.verify(&issuer.key)).is_ok();
+    lists
+        .iter()
+        .filter(is_theirs)
+        .map(|der| Crl::parse(der).map_err(|error| refusal(path, error)))
+        .collect()
 }
 
 pub fn refusal(path: &Path, problem: impl std::fmt::Display) -> Error {
@@ -51,6 +71,15 @@ fn check(certificate: &Certificate, now: Timestamp) -> Result<()> {
     let usage = certificate.extensions.key_usage()?;
     if !certificate.is_ca() || usage.is_some_and(|it| !it.includes(KeyUsage::CERTIFICATE_SIGNING)) {
         return Err(Error::invalid("it is not a CA certificate"));
+    }
+    if usage.is_some_and(|it| !it.includes(KeyUsage::CRL_SIGNING)) {
+        return Err(Error::invalid("its keyUsage lacks cRLSign, so nobody would accept its CRL"));
+    }
+    let purposes = certificate.extensions.purposes()?;
+    if !purposes.is_empty() {
+        let purposes: Vec<_> = purposes.iter().map(oid::name).collect();
+        let subject = &certificate.subject;
+        tracing::warn!("what {subject} issues will be accepted only for {}", purposes.join(", "));
     }
     if !certificate.is_valid_at(now) {
         let (start, end) = (certificate.not_before, certificate.not_after);

@@ -77,6 +77,11 @@ impl Service {
             Error::invalid(format!("CHANCERY_ADMIN_PASSWORD cannot be used: {error}"))
         })?;
         let (root, sub_cas) = self.draft_hierarchy(hierarchy).await?;
+        // Ours is about to replace it.
+        let old_crl = &self.settings.paths.crl;
+        if let Some(content) = files::read(old_crl)? {
+            files::create_private(&files::with_suffix(old_crl, ".before-chancery"), &content)?;
+        }
         let (actor, now) = (Actor::system(), self.now());
 
         let mut transaction = self.store.write().await?;

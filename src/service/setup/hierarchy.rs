@@ -101,6 +101,20 @@ impl Service {
                 let problem = format!("the root that issued it is not in {root_path}");
                 Err(adopt::refusal(&files.certificate, problem))
             }
+            (Some((certificate, _)), ..) if certificate.der == root.certificate.der => {
+                Err(adopt::refusal(
+                    &files.certificate,
+                    "it is the root; name only the root, and sub-CAs will be made",
+                ))
+            }
+            (Some(_), ..)
+                if root.certificate.extensions.basic_constraints()?.path_length == Some(0) =>
+            {
+                Err(adopt::refusal(
+                    &files.certificate,
+                    format!("the path length of {root_path} allows no CA below it"),
+                ))
+            }
             (Some((certificate, key)), ..) => {
                 let digest = link.map_or(Digest::Sha256, |link| link.digest);
                 Ok(Ok(Draft::adopted(name, certificate, key, digest)))
@@ -209,10 +223,19 @@ impl Service {
             authority_id: parent_id.unwrap_or(id),
             policy: None,
             channel: Channel::System,
+            renews: None,
             certificate: &draft.certificate,
             now: self.now(),
         };
-        transaction.insert_certificate(certificate).await?;
+        // Nobody asks after a root, and an adopted one may share its serial with a sub-CA.
+        if parent_id.is_some() || !draft.adopted {
+            transaction.insert_certificate(certificate).await?;
+        }
+        if draft.adopted {
+            for crl in adopt::last_crls(&self.settings.paths.crl, &draft.certificate)? {
+                transaction.inherit_crl(id, &crl).await?;
+            }
+        }
         let event = self
             .event(
                 actor,

@@ -34,6 +34,8 @@ impl Service {
             authorities: Default::default(),
             passwords: Passwords::new(),
             crls: Default::default(),
+            agents: Default::default(),
+            key_makers: super::key_generation::workers(),
         }));
         service.load_authorities().await?;
         Ok(service)

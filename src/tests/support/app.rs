@@ -118,6 +118,25 @@ impl TestApp {
         Client::new(&self.service, self.service.settings.network.https.port, None)
     }
 
+    /// The port that asks for a client certificate, presenting this one and its chain.
+    pub fn holding(&self, chain_pem: &str, key: &rcgen::KeyPair) -> Client {
+        let identity =
+            reqwest::Identity::from_pkcs8_pem(chain_pem.as_bytes(), key.serialize_pem().as_bytes());
+        Client::new(
+            &self.service,
+            self.service.settings.network.trusted.port,
+            Some(identity.unwrap()),
+        )
+    }
+
+    /// Why the latest enrolment was refused.
+    pub async fn last_refusal(&self) -> String {
+        self.events("resource=enrolment&limit=1").await[0]["details"]["reason"]
+            .as_str()
+            .unwrap()
+            .to_owned()
+    }
+
     /// Adds a user with the usual password, and returns a client with their token.
     pub async fn user(&self, name: &str, role: &str) -> Client {
         let body = json!({ "username": name, "password": PASSWORD, "role": role });

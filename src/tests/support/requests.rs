@@ -1,6 +1,9 @@
-//! CSRs for tests.
+//! CSRs and foreign CAs for tests.
 
-use rcgen::{CertificateParams, DistinguishedName, DnType, KeyPair};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DistinguishedName, DnType, IsCa, KeyPair,
+    KeyUsagePurpose,
+};
 use serde_json::json;
 
 use super::{Answer, Client};
@@ -25,6 +28,20 @@ pub fn parameters(common_name: &str, names: &[&str]) -> CertificateParams {
     parameters
 }
 
+pub type Ca = CertifiedIssuer<'static, KeyPair>;
+
+pub fn foreign_ca(name: &str, issuer: Option<&Ca>) -> Ca {
+    let mut parameters = parameters(name, &[]);
+    parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+    parameters.use_authority_key_identifier_extension = true;
+    let key = KeyPair::generate().unwrap();
+    match issuer {
+        Some(issuer) => CertifiedIssuer::signed_by(parameters, key, issuer).unwrap(),
+        None => CertifiedIssuer::self_signed(parameters, key).unwrap(),
+    }
+}
+
 pub fn new_key(kind: &str) -> PrivateKey {
     PrivateKey::generate(kind.parse().unwrap()).unwrap()
 }
@@ -36,7 +53,7 @@ pub fn described_csr(key: &PrivateKey, subject: &str, extensions: &str) -> Strin
     );
     let content = template::for_request(&text, &template::Values::new()).unwrap();
     let csr = Csr::create(key, &content.subject, &content.extensions, content.digest).unwrap();
-    crate::pki::pem::encode("CERTIFICATE REQUEST", csr.der())
+    csr.to_pem()
 }
 
 impl Client {

@@ -1,0 +1,82 @@
+use axum::http::Method;
+use secrecy::ExposeSecret;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::endpoint::{created, no_content, ok};
+use super::{Call, Endpoint};
+use crate::model::{Challenge, ChallengeId, UserId};
+use crate::service::{ChallengeOrder, Result};
+use crate::transport::{Response, StatusCode};
+
+pub fn endpoints() -> Vec<Endpoint> {
+    const ALL: &str = "/api/challenge_passwords";
+    vec![
+        Endpoint::new(Method::POST, ALL, "Create a SCEP challenge password", create)
+            .body::<ChallengeOrder>()
+            .answers::<NewChallenge>(StatusCode::CREATED),
+        Endpoint::new(Method::GET, ALL, "List challenge passwords, without their values", list)
+            .lists::<Challenge>(),
+        Endpoint::new(
+            Method::DELETE,
+            "/api/challenge_passwords/{id}",
+            "Delete an unused one",
+            delete,
+        )
+        .answers_nothing(),
+        Endpoint::new(
+            Method::POST,
+            "/api/challenge_passwords/purge",
+            "Remove the expired ones",
+            purge,
+        )
+        .answers::<Purged>(StatusCode::OK),
+    ]
+}
+
+/// In PKISquire's shape, so its times are not RFC 3339.
+#[derive(Serialize, ToSchema)]
+struct NewChallenge {
+    id: ChallengeId,
+    /// Shown only this once.
+    value: String,
+    policy: String,
+    user_id: UserId,
+    #[schema(example = "60m")]
+    validity: String,
+    #[schema(example = "2030-01-31 12:00:00 UTC")]
+    created_at: String,
+    expires_at: String,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Purged {
+    removed: u64,
+}
+
+async fn create(call: Call) -> Result<Response> {
+    let (challenge, value) = call.service.create_challenge(&call.actor, call.json()?).await?;
+    let validity = challenge.expires_at - challenge.created_at;
+    created(NewChallenge {
+        id: challenge.id,
+        value: value.expose_secret().to_owned(),
+        policy: challenge.policy,
+        user_id: challenge.owner_id,
+        validity: if validity.0 == 3600 { "60m".to_owned() } else { validity.to_string() },
+        created_at: challenge.created_at.readable(),
+        expires_at: challenge.expires_at.readable(),
+    })
+}
+
+async fn list(call: Call) -> Result<Response> {
+    ok(call.service.challenges(&call.actor, &call.query()?).await?)
+}
+
+async fn delete(call: Call) -> Result<Response> {
+    call.service.delete_challenge(&call.actor, call.id(ChallengeId)?).await?;
+    no_content()
+}
+
+async fn purge(call: Call) -> Result<Response> {
+    ok(Purged { removed: call.service.purge_challenges(&call.actor).await? })
+}

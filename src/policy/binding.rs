@@ -1,0 +1,45 @@
+//! Credentials that are good for particular names only.
+
+use super::plan::Wish;
+use super::rules::Refusal;
+use crate::pki::certificate::Certificate;
+use crate::pki::general_name::GeneralName;
+use crate::pki::oid;
+
+/// A renewal gets exactly the old certificate's names. Its CSR may reorder them or leave some
+/// out, as real clients do, but may not ask for anything new.
+pub fn keep_names(wish: &mut Wish, old: &Certificate) -> Result<(), Refusal> {
+    let old_names = old.extensions.alt_names().map_err(|error| Refusal(error.to_string()))?;
+    if !wish.subject.conforming().has_same_attributes(&old.subject) {
+        let (asked, held) = (&wish.subject, &old.subject);
+        return Err(Refusal(format!(
+            "a renewal keeps its subject: the CSR has {asked}, the certificate {held}"
+        )));
+    }
+    if let Some(new) =
+        wish.names.iter().find(|&name| !old_names.contains(&name.clone().normalized()))
+    {
+        return Err(Refusal(format!(
+            "a renewal keeps its names, and the certificate does not have {new}"
+        )));
+    }
+    (wish.subject, wish.names) = (old.subject.clone(), old_names);
+    Ok(())
+}
+
+/// Every common name and SAN must be `name`. Routers that have neither may carry it in another
+/// attribute, such as unstructuredName or serialNumber.
+pub fn require_name(wish: &Wish, name: &str) -> Result<(), Refusal> {
+    let is_it = |value: &str| value.to_lowercase() == name.to_lowercase();
+    let alternative = wish.names.iter().cloned().map(GeneralName::normalized).map(|it| it.value());
+    let in_subject =
+        wish.subject.values(oid::COMMON_NAME).chain(wish.subject.values(oid::EMAIL_ADDRESS));
+    let claimed: Vec<_> = in_subject.chain(alternative).collect();
+    let mut attributes = wish.subject.attributes().filter_map(|attribute| attribute.text());
+    let is_named = !claimed.is_empty() || attributes.any(|value| is_it(&value));
+    if is_named && claimed.iter().all(|value| is_it(value)) {
+        Ok(())
+    } else {
+        Err(Refusal(format!("the challenge password is only for the name {name}")))
+    }
+}

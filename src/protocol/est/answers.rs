@@ -1,0 +1,84 @@
+//! EST's answers, in the shapes that real clients can read.
+
+use axum::http::HeaderName;
+use secrecy::ExposeSecret;
+
+use crate::model::LineBreaks;
+use crate::pki::certificate::Certificate;
+use crate::pki::{cms, pem};
+use crate::service::{KeyPackage, Outcome, Target};
+use crate::transport::{Incoming, Response, StatusCode, header, reply};
+
+/// libest compares this, parameter included, byte for byte.
+const CERTS_ONLY: &str = "application/pkcs7-mime; smime-type=certs-only";
+/// Base64 has no hyphen, so no part can contain this.
+const BOUNDARY: &str = "est-key-boundary";
+
+pub struct Answers {
+    wrapped: bool,
+}
+
+impl Answers {
+    /// OpenSSL-based clients cannot read one long line. strongSwan cannot read a line break, and is
+    /// the one client that sends no User-Agent.
+    pub fn new(request: &Incoming, target: &Target) -> Self {
+        let wrapped = match target.policy.settings.est.line_breaks {
+            LineBreaks::Auto => request.header(header::USER_AGENT).is_some(),
+            forced => forced == LineBreaks::Always,
+        };
+        Self { wrapped }
+    }
+
+    pub fn certificates(&self, certificates: &[Certificate]) -> Response {
+        self.single(
+            CERTS_ONLY,
+            &cms::certs_only(&certificates.iter().map(|it| &it.der[..]).collect::<Vec<_>>()),
+        )
+    }
+
+    pub fn single(&self, media_type: &'static str, der: &[u8]) -> Response {
+        let name = HeaderName::from_static("content-transfer-encoding");
+        reply::with(reply::bytes(media_type, self.base64(der)), name, "base64")
+    }
+
+    /// The certificate goes alone: several clients take a chain for an error.
+    pub fn outcome(&self, outcome: &Outcome, key: Option<KeyPackage>) -> Response {
+        match (outcome, key) {
+            (Outcome::Issued(issued), None) => {
+                self.certificates(std::slice::from_ref(issued.certificate()))
+            }
+            (Outcome::Issued(issued), Some(key)) => self.with_key(issued.certificate(), &key),
+            (Outcome::Pending(id), _) => {
+                let message =
+                    format!("request {id} waits for approval; send the same request again later");
+                reply::with(reply::plain(StatusCode::ACCEPTED, &message), header::RETRY_AFTER, 60)
+            }
+        }
+    }
+
+    fn with_key(&self, certificate: &Certificate, key: &KeyPackage) -> Response {
+        let key = match key {
+            KeyPackage::Pkcs8(der) => self.part("application/pkcs8", der.expose_secret()),
+            KeyPackage::Encrypted(der) => {
+                self.part("application/pkcs7-mime; smime-type=server-generated-key", der)
+            }
+        };
+        let certificate = self.part(CERTS_ONLY, &cms::certs_only(&[&certificate.der]));
+        let body = axum::body::Body::from(format!("{key}{certificate}--{BOUNDARY}--\r\n"));
+        let media_type = format!("multipart/mixed; boundary={BOUNDARY}");
+        let response = reply::with(Response::new(body), header::CONTENT_TYPE, media_type);
+        reply::with(response, header::CACHE_CONTROL, "no-store")
+    }
+
+    fn part(&self, media_type: &str, der: &[u8]) -> String {
+        let headers = format!("Content-Type: {media_type}\r\nContent-Transfer-Encoding: base64");
+        format!(
+            "--{BOUNDARY}\r\n{headers}\r\n\r\n{}\r\n",
+            self.base64(der).trim_end().replace('\n', "\r\n")
+        )
+    }
+
+    fn base64(&self, der: &[u8]) -> String {
+        if self.wrapped { pem::base64_lines(der) } else { pem::base64(der) }
+    }
+}

@@ -1,0 +1,77 @@
+//! The one check on addresses that users supply, so that nobody can aim the server at itself or
+//! at a cloud's metadata service.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use ipnet::IpNet;
+use url::{Host, Url};
+
+use super::{Error, Result};
+
+/// Private networks are allowed: they are where a private CA's peers live.
+pub fn is_allowed(address: IpAddr, allowed_networks: &[IpNet]) -> bool {
+    const EC2_METADATA: Ipv6Addr = Ipv6Addr::new(0xfd00, 0xec2, 0, 0, 0, 0, 0, 0x254);
+    let address = match address {
+        IpAddr::V6(v6) => embedded(v6).map_or(address, IpAddr::V4),
+        v4 => v4,
+    };
+    let is_special = match address {
+        IpAddr::V4(v4) => v4.octets()[0] == 0 || v4.is_link_local() || v4.is_broadcast(),
+        IpAddr::V6(v6) => v6.is_unspecified() || v6.is_unicast_link_local() || v6 == EC2_METADATA,
+    };
+    !(is_special || address.is_loopback() || address.is_multicast())
+        || allowed_networks.iter().any(|network| network.contains(&address))
+}
+
+/// Resolves the URL's host, and checks every answer. Connect to these addresses and no others: a
+/// second lookup could answer differently.
+pub async fn resolve(url: &Url, allowed_networks: &[IpNet]) -> Result<Vec<SocketAddr>> {
+    let port = url.port_or_known_default().unwrap_or_default();
+    let addresses: Vec<SocketAddr> = match url.host() {
+        Some(Host::Domain(name)) => {
+            let found = tokio::net::lookup_host((name, port)).await;
+            found.map_err(|error| Error(format!("cannot resolve {name}: {error}")))?.collect()
+        }
+        Some(Host::Ipv4(address)) => vec![(address, port).into()],
+        Some(Host::Ipv6(address)) => vec![(address, port).into()],
+        None => return Err(Error("the URL has no host".into())),
+    };
+    match addresses.iter().find(|address| !is_allowed(address.ip(), allowed_networks)) {
+        Some(address) => {
+            Err(Error(format!("{} is not in [OUTBOUND] allowed_networks", address.ip())))
+        }
+        None => Ok(addresses),
+    }
+}
+
+/// The IPv4 address that a mapped, compatible or NAT64 address stands for.
+fn embedded(address: Ipv6Addr) -> Option<Ipv4Addr> {
+    match address.segments() {
+        _ if address.is_loopback() || address.is_unspecified() => None,
+        [0x64, 0xff9b, 0, 0, 0, 0, ..] => Some(Ipv4Addr::from_bits(address.to_bits() as u32)),
+        _ => address.to_ipv4(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn our_own_machine_and_link_are_refused_in_every_spelling() {
+        let allowed = |address: &str, networks: &[&str]| {
+            let networks: Vec<_> = networks.iter().map(|it| it.parse().unwrap()).collect();
+            is_allowed(address.parse().unwrap(), &networks)
+        };
+        let refused = "127.0.0.1 127.9.9.9 0.0.0.0 0.1.2.3 169.254.7.7 224.0.0.1 255.255.255.255 :: ::1 \
+                       fe80::1 ff02::1 fd00:ec2::254 ::ffff:127.0.0.1 ::127.0.0.1 64:ff9b::169.254.7.7";
+        for address in refused.split_whitespace() {
+            assert!(!allowed(address, &["10.0.0.0/8"]), "{address}");
+        }
+        for address in ["10.1.2.3", "192.0.2.1", "2001:db8::1", "fd12::1", "::ffff:10.1.2.3"] {
+            assert!(allowed(address, &[]), "{address}");
+        }
+        assert!(allowed("127.0.0.1", &["127.0.0.1/32"]) && allowed("::1", &["::1/128"]));
+        assert!(!allowed("127.0.0.2", &["127.0.0.1/32"]));
+    }
+}

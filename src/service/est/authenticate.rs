@@ -1,0 +1,217 @@
+//! Who an EST client is, and whether its policy accepts that way of proving it.
+
+use secrecy::SecretString;
+
+use super::EstRequest;
+use crate::model::{AccountProtocol, CertificateStatus, EstMethod, Policy, Protocol, Scope};
+use crate::pki::certificate::Certificate;
+use crate::pki::csr::Csr;
+use crate::pki::path;
+use crate::pki::text::excerpt;
+use crate::service::actor::{ANONYMOUS, Device, Proof};
+use crate::service::throttle::Attempt;
+use crate::service::{Actor, Error, Issued, Result, Service};
+
+impl Service {
+    /// An account comes first: clients send their old certificate along whatever they ask for.
+    pub(super) async fn identify_newcomer(&self, request: &EstRequest<'_>) -> Result<Actor> {
+        let target = request.target;
+        let is_open = self.settings.est.allow_anonymous && target.is_open_to_anyone(Protocol::Est);
+        let device = match (&request.account, request.certificates) {
+            (Some(account), _) => self.account_with_what_it_needs(request, account).await?,
+            (None, [_, ..]) => match self.client_certificate(request, &target.policy).await {
+                Ok(device) => alone(target.admit(&device.policy).map(|()| device)?)?,
+                // A device's factory certificate is no reason to treat it worse than a stranger.
+                Err(Error::Unauthenticated(_)) if is_open => {
+                    target.device(ANONYMOUS.into(), Proof::Vouched)
+                }
+                Err(error) => return Err(error),
+            },
+            (None, []) if is_open => target.device(ANONYMOUS.into(), Proof::Vouched),
+            (None, []) => {
+                return Err(self.ask_for(
+                    "an enrollment account's name and password, or a client certificate",
+                ));
+            }
+        };
+        Ok(Actor::for_device(device, request.origin))
+    }
+
+    /// The certificate to renew is the TLS client's. A client that cannot present it may send an
+    /// account instead, and a CSR signed with that certificate's key.
+    pub(super) async fn identify_renewer(&self, request: &EstRequest<'_>) -> Result<Actor> {
+        let wanted = || self.ask_for("the certificate that is to be renewed");
+        let device = match (request.certificates, &request.account) {
+            ([_, ..], _) => self.client_certificate(request, &request.target.policy).await?,
+            ([], Some(account)) => {
+                let account = self.account_with_what_it_needs(request, account).await?;
+                let old = self
+                    .current_certificate_for(&Csr::read(request.body)?, &account.policy)
+                    .await?;
+                self.certificate_holder(old.ok_or_else(wanted)?).await?
+            }
+            ([], None) => return Err(wanted()),
+        };
+        if !matches!(device.proof, Proof::Certificate(_)) {
+            return Err(Error::forbidden(
+                "only a certificate from this CA can be renewed; use simpleenroll",
+            ));
+        }
+        request.target.admit(&device.policy)?;
+        let device = match &request.account {
+            Some(account) if !accepts(&device.policy, EstMethod::Certificate) => {
+                let account = self.account(request, account).await?;
+                let together = accepts(&device.policy, EstMethod::AccountAndCertificate);
+                if together && account.policy.id == device.policy.id {
+                    device
+                } else {
+                    alone(device)?
+                }
+            }
+            _ => alone(device)?,
+        };
+        Ok(Actor::for_device(device, request.origin))
+    }
+
+    async fn account_with_what_it_needs(
+        &self,
+        request: &EstRequest<'_>,
+        account: &(String, SecretString),
+    ) -> Result<Device> {
+        let device = self.account(request, account).await?;
+        let policy = &device.policy;
+        if accepts(policy, EstMethod::Account) {
+            return Ok(device);
+        } else if !accepts(policy, EstMethod::AccountAndCertificate) {
+            return Err(Error::forbidden(format!(
+                "policy {} does not accept accounts",
+                policy.label
+            )));
+        } else if request.certificates.is_empty() {
+            return Err(self.ask_for("a client certificate as well as the account"));
+        }
+        if self.client_certificate(request, policy).await?.policy.tenant_id != policy.tenant_id {
+            return Err(Error::forbidden("the client certificate is another tenant's"));
+        }
+        Ok(device)
+    }
+
+    async fn account(
+        &self,
+        request: &EstRequest<'_>,
+        (name, password): &(String, SecretString),
+    ) -> Result<Device> {
+        let (tenant, address, now) =
+            (request.target.policy.tenant_id, request.origin.address, self.now());
+        let name = excerpt(&name.trim().to_ascii_lowercase());
+        let (account, hash) = self.store.read().account_named(tenant, &name).await?.unzip();
+        let attempt = Attempt { name: format!("account {tenant} {name}"), address };
+        let verified = self.passwords.verify(attempt, password, hash, now).await?;
+        let wrong = || Error::Unauthenticated("the account name or the password is wrong".into());
+        let account = account
+            .filter(|it| verified && it.protocol == AccountProtocol::Est)
+            .ok_or_else(wrong)?;
+
+        let networks = &account.allowed_networks;
+        let is_near = |address| networks.iter().any(|network| network.contains(&address));
+        if account.expires_at.is_some_and(|end| end <= now) {
+            return Err(Error::forbidden(format!("the account {name} has expired")));
+        } else if !networks.is_empty() && !address.is_some_and(is_near) {
+            return Err(Error::forbidden(format!(
+                "the account {name} may not be used from this address"
+            )));
+        }
+        let policy = if account.policy_id == request.target.policy.id {
+            request.target.policy.clone()
+        } else {
+            self.store
+                .read()
+                .policy(Scope::Server, account.policy_id)
+                .await?
+                .ok_or(Error::NotFound("policy"))?
+        };
+        request.target.admit(&policy)?;
+        let owner = self.enabled_owner(Some(account.owner_id)).await?;
+        Ok(Device {
+            name: format!("account:{name}"),
+            policy,
+            owner,
+            proof: Proof::Account(account.id),
+        })
+    }
+
+    /// One of ours, or else a manufacturer's under the anchors of `policy`. One of ours is never
+    /// tried as a manufacturer's, where nothing would check its revocation.
+    async fn client_certificate(
+        &self,
+        request: &EstRequest<'_>,
+        policy: &Policy,
+    ) -> Result<Device> {
+        let unknown = |cause: &dyn std::fmt::Display| {
+            Error::Unauthenticated(format!("the client certificate is not accepted: {cause}"))
+        };
+        let first = request.certificates.first().cloned().unwrap_or_default();
+        let certificate = Certificate::from_der(first).map_err(|error| unknown(&error))?;
+        if let Some(ours) = self.recognise(&certificate).await? {
+            return self.certificate_holder(ours).await;
+        }
+        let anchors = &policy.settings.est.manufacturer_anchors;
+        let claims_to_be_ours = self
+            .authorities
+            .all()
+            .iter()
+            .any(|it| certificate.issuer.matches(&it.certificate().subject));
+        if anchors.is_empty() || claims_to_be_ours {
+            return Err(unknown(&"this CA did not issue it"));
+        }
+        let anchors = Certificate::read_all(anchors.as_bytes())?;
+        path::validate(request.certificates, &anchors, self.now())
+            .map_err(|error| unknown(&error))?;
+        // The serial makes the name unique, by which a repeated request finds the first.
+        let name = format!("manufacturer:{} {}", certificate.serial, certificate.subject);
+        Ok(Device { name, policy: policy.clone(), owner: None, proof: Proof::Vouched })
+    }
+
+    async fn current_certificate_for(&self, csr: &Csr, policy: &Policy) -> Result<Option<Issued>> {
+        let Some(id) = self
+            .store
+            .read()
+            .newest_certificate_of_key(policy.id, &csr.key().fingerprint()?)
+            .await?
+        else {
+            return Ok(None);
+        };
+        let old = Issued::load(self, Scope::Server, id).await?;
+        let is_current = old.record().status(self.now()) == CertificateStatus::Valid;
+        Ok((is_current && old.certificate().key.same_key(csr.key())).then_some(old))
+    }
+
+    fn ask_for(&self, what: &str) -> Error {
+        let url = self.settings.network.trusted_url();
+        Error::Unauthenticated(format!("send {what}; client certificates are taken at {url}"))
+    }
+}
+
+fn accepts(policy: &Policy, method: EstMethod) -> bool {
+    policy.settings.est.authentication.contains(&method)
+}
+
+/// A client certificate with no account beside it.
+fn alone(device: Device) -> Result<Device> {
+    let is_ours = matches!(device.proof, Proof::Certificate(_));
+    let label = &device.policy.label;
+    if accepts(
+        &device.policy,
+        if is_ours { EstMethod::Certificate } else { EstMethod::Manufacturer },
+    ) {
+        Ok(device)
+    } else if accepts(&device.policy, EstMethod::AccountAndCertificate) {
+        Err(Error::Unauthenticated(format!(
+            "policy {label} needs an account as well as the certificate"
+        )))
+    } else {
+        Err(Error::Unauthenticated(format!(
+            "policy {label} does not accept this kind of certificate"
+        )))
+    }
+}

@@ -1,0 +1,66 @@
+//! Each authority's RA certificate. Requests are encrypted to its RSA key, never to the CA's, so
+//! the CA's key may be of any kind and is never used to decrypt.
+
+use std::collections::HashMap;
+
+use tokio::sync::Mutex;
+
+use crate::model::{AuthorityId, Period};
+use crate::pki::cms::enveloped::EnvelopedData;
+use crate::pki::key::KeyKind;
+use crate::pki::name::{Attribute, Name};
+use crate::pki::oid;
+use crate::service::own_certificate::{Need, previous};
+use crate::service::{Authority, Identity, Result, Service};
+
+/// Locked while one is made, so that a crowd of devices leads to one key, not to many.
+#[derive(Default)]
+pub struct Agents(Mutex<HashMap<AuthorityId, Identity>>);
+
+impl Service {
+    /// Made on first use, and renewed in the last third of its life.
+    pub async fn registration_authority(&self, authority: &Authority) -> Result<Identity> {
+        let name = format!("{:.56} SCEP RA", authority.name);
+        let need = Need {
+            purpose: purpose(authority),
+            authority,
+            key: KeyKind::Rsa(2048),
+            subject: Name::from_attributes([Attribute::new(oid::COMMON_NAME, &name)]),
+            names: Vec::new(),
+            template: "[ v3_ext ]\nkeyUsage = critical, digitalSignature, keyEncipherment",
+            validity: Period::days(3 * 365),
+        };
+        let mut agents = self.agents.0.lock().await;
+        let agent = self.own_identity(need, agents.get(&authority.id)).await?;
+        agents.insert(authority.id, agent.clone());
+        Ok(agent)
+    }
+
+    /// Devices keep the RA certificate that they first fetched, so the one before the current one
+    /// still answers, until it expires or is revoked.
+    pub(super) async fn addressed_agent(
+        &self,
+        authority: &Authority,
+        envelope: Option<&EnvelopedData>,
+    ) -> Result<Identity> {
+        let current = self.registration_authority(authority).await?;
+        let Some(envelope) = envelope.filter(|it| !it.is_for(&current.certificate)) else {
+            return Ok(current);
+        };
+        // Another node may have renewed it, so the stored one is tried too.
+        for name in [previous(&purpose(authority)), purpose(authority)] {
+            if let Some(other) = self.stored_identity(&name, authority).await?
+                && envelope.is_for(&other.certificate)
+                && self.status(&other.certificate.serial).await?
+                    == crate::model::CertificateStatus::Valid
+            {
+                return Ok(other);
+            }
+        }
+        Ok(current)
+    }
+}
+
+fn purpose(authority: &Authority) -> String {
+    format!("scep {}", authority.name)
+}

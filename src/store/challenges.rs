@@ -1,0 +1,107 @@
+//! SCEP challenge passwords.
+
+use super::query::{Query, sql};
+use super::value::Row;
+use super::{Db, Result, Transaction};
+use crate::model::*;
+
+pub struct NewChallenge<'a> {
+    pub policy: &'a Policy,
+    pub owner_id: UserId,
+    pub hash: &'a [u8],
+    pub name: Option<&'a str>,
+    pub created_at: Timestamp,
+    pub expires_at: Timestamp,
+}
+
+fn challenges(scope: Scope) -> Query {
+    sql("SELECT t.*, policies.label AS policy, users.username AS owner
+         FROM challenges t JOIN policies ON policies.id = t.policy_id
+         JOIN users ON users.id = t.owner_id WHERE TRUE")
+    .within(scope)
+}
+
+impl Db {
+    pub async fn challenge(
+        &mut self,
+        scope: Scope,
+        id: ChallengeId,
+        now: Timestamp,
+    ) -> Result<Option<Challenge>> {
+        challenges(scope).push("AND t.id = ?").bind(id).first(self, |row| challenge(row, now)).await
+    }
+
+    pub async fn challenge_with_hash(
+        &mut self,
+        hash: &[u8],
+        now: Timestamp,
+    ) -> Result<Option<Challenge>> {
+        let query = challenges(Scope::Server).push("AND t.secret_hash = ?").bind(hash);
+        query.first(self, |row| challenge(row, now)).await
+    }
+
+    pub async fn challenges(
+        &mut self,
+        scope: Scope,
+        paging: &Paging,
+        now: Timestamp,
+    ) -> Result<Page<Challenge>> {
+        challenges(scope).page(self, paging, |row| challenge(row, now)).await
+    }
+}
+
+impl Transaction {
+    pub async fn insert_challenge(&mut self, new: NewChallenge<'_>) -> Result<ChallengeId> {
+        sql("INSERT INTO challenges (tenant_id, owner_id, policy_id, secret_hash, name, created_at,
+                                     expires_at)
+             VALUES (?, ?, ?, ?, ?, ?, ?)")
+        .bind(new.policy.tenant_id)
+        .bind(new.owner_id)
+        .bind(new.policy.id)
+        .bind(new.hash)
+        .bind(new.name)
+        .bind(new.created_at)
+        .bind(new.expires_at)
+        .insert(self)
+        .await
+    }
+
+    /// False if it is spent already, or gone.
+    pub async fn spend_challenge(&mut self, id: ChallengeId, now: Timestamp) -> Result<bool> {
+        let query = sql("UPDATE challenges SET used_at = ? WHERE id = ? AND used_at IS NULL");
+        query.bind(now).bind(id).changes(self).await
+    }
+
+    pub async fn delete_challenge(&mut self, id: ChallengeId) -> Result<()> {
+        sql("DELETE FROM challenges WHERE id = ?").bind(id).run(self).await.map(drop)
+    }
+
+    pub async fn purge_expired_challenges(&mut self, scope: Scope, now: Timestamp) -> Result<u64> {
+        sql("DELETE FROM challenges AS t WHERE t.expires_at <= ?")
+            .bind(now)
+            .within(scope)
+            .run(self)
+            .await
+    }
+}
+
+fn challenge(row: &Row, now: Timestamp) -> Result<Challenge> {
+    let (expires_at, used_at) = (row.get("expires_at")?, row.optional("used_at")?);
+    Ok(Challenge {
+        id: row.get("id")?,
+        status: match used_at {
+            Some(_) => ChallengeStatus::Consumed,
+            None if expires_at <= now => ChallengeStatus::Expired,
+            None => ChallengeStatus::Available,
+        },
+        name: row.optional("name")?,
+        policy: row.get("policy")?,
+        policy_id: row.get("policy_id")?,
+        owner: row.get("owner")?,
+        owner_id: row.get("owner_id")?,
+        tenant_id: row.get("tenant_id")?,
+        created_at: row.get("created_at")?,
+        expires_at,
+        used_at,
+    })
+}

@@ -1,0 +1,63 @@
+//! Enrollment accounts.
+
+use askama::Template;
+use secrecy::{ExposeSecret, SecretString};
+
+use super::form::Form;
+use super::{Console, choices};
+use crate::model::{AccountId, EnrollmentAccount, Page, Policy, Protocol};
+use crate::service::{AccountOrder, Result};
+use crate::transport::Response;
+
+pub const PATH: &str = "/enrollment_accounts";
+
+#[derive(Template)]
+#[template(path = "console/accounts.html")]
+struct AccountsPage<'a> {
+    console: &'a Console,
+    page: Page<EnrollmentAccount>,
+    policies: Vec<Policy>,
+    created: Option<(EnrollmentAccount, SecretString)>,
+}
+
+pub async fn list(console: Console) -> Result<Response> {
+    show(console, None).await
+}
+
+pub async fn create(console: Console) -> Result<Response> {
+    match async { console.service.create_account(&console.actor, order(&console.form)?).await }
+        .await
+    {
+        Ok(created) if console.form.value("password").is_empty() => {
+            show(console.afresh(), Some(created)).await
+        }
+        Ok((account, _)) => console.done(PATH, &format!("The account {} is ready.", account.name)),
+        Err(error) => list(console.refused(error)?).await,
+    }
+}
+
+pub async fn delete(console: Console) -> Result<Response> {
+    console.service.delete_account(&console.actor, console.id(AccountId)?).await?;
+    console.done(PATH, "The account is deleted.")
+}
+
+async fn show(
+    mut console: Console,
+    created: Option<(EnrollmentAccount, SecretString)>,
+) -> Result<Response> {
+    let policies = choices::policies(&mut console, Protocol::Est).await?;
+    let page = console.service.accounts(&console.actor, &console.query()?).await?;
+    console.show(&AccountsPage { console: &console, page, policies, created })
+}
+
+fn order(form: &Form) -> Result<AccountOrder> {
+    Ok(AccountOrder {
+        name: form.value("name").to_owned(),
+        policy: form.value("policy").to_owned(),
+        password: (!form.value("password").is_empty()).then(|| form.secret("password")),
+        allowed_networks: form.list("allowed_networks"),
+        validity: form.optional("validity")?,
+        max_uses: form.optional("max_uses")?,
+        ..AccountOrder::default()
+    })
+}

@@ -1,0 +1,53 @@
+//! An Apple configuration profile that installs the root and enrols over SCEP.
+
+use askama::Template;
+use secrecy::ExposeSecret;
+
+use super::Console;
+use crate::pki::certificate::Certificate;
+use crate::pki::{pem, random};
+use crate::service::{Error, Result};
+use crate::transport::{Response, header, reply};
+
+#[derive(Template)]
+#[template(path = "profile.mobileconfig", escape = "html")]
+struct Profile<'a> {
+    product: &'a str,
+    /// Stays the same for one user and policy, so that a new profile replaces the old.
+    identifier: String,
+    root: &'a Certificate,
+    url: String,
+    common_name: &'a str,
+    challenge: &'a str,
+}
+
+pub async fn download(console: Console) -> Result<Response> {
+    let (service, username) = (&console.service, &console.user.username);
+    let chosen = console.form.optional::<String>("policy")?;
+    let (policy, challenge) = service.challenge_voucher(&console.actor, chosen.as_deref()).await?;
+    let authority = service.authority_of(&policy).await?;
+    let profile = Profile {
+        product: &service.settings.general.product_name,
+        identifier: format!(
+            "chancery.{}.{}.{}",
+            authority.root().serial,
+            policy.id,
+            console.user.id
+        ),
+        root: authority.root(),
+        url: format!("{}/scep/{}", service.settings.network.status_url(), policy.label),
+        common_name: username,
+        challenge: challenge.expose_secret(),
+    };
+    let body = profile.render().map_err(Error::internal)?;
+    let response =
+        reply::download(username, "mobileconfig", "application/x-apple-aspen-config", body);
+    Ok(reply::with(response, header::CACHE_CONTROL, "no-store"))
+}
+
+/// Version 4, of RFC 9562.
+fn uuid() -> String {
+    let mut bytes = random::bytes::<16>();
+    (bytes[6], bytes[8]) = (bytes[6] & 0x0f | 0x40, bytes[8] & 0x3f | 0x80);
+    [0..4, 4..6, 6..8, 8..10, 10..16].map(|group| hex::encode_upper(&bytes[group])).join("-")
+}

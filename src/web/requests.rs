@@ -1,0 +1,55 @@
+//! The approval queue.
+
+use askama::Template;
+
+use super::Console;
+use crate::model::{Page, RequestId, RequestRecord, RequestStatus, parse_word};
+use crate::pki::describe;
+use crate::service::{Error, RequestDetail, Result};
+use crate::transport::Response;
+
+#[derive(Template)]
+#[template(path = "console/requests.html")]
+struct ListPage<'a> {
+    console: &'a Console,
+    page: Page<RequestRecord>,
+}
+
+#[derive(Template)]
+#[template(path = "console/request.html")]
+struct DetailPage<'a> {
+    console: &'a Console,
+    detail: RequestDetail,
+}
+
+pub async fn list(console: Console) -> Result<Response> {
+    let status = console.form.optional::<String>("status")?;
+    let status = status.map(|word| parse_word(&word)).transpose().map_err(Error::invalid)?;
+    let page = console.service.requests(&console.actor, status, &console.query()?).await?;
+    console.show(&ListPage { console: &console, page })
+}
+
+pub async fn show(console: Console) -> Result<Response> {
+    let detail = console.service.request_detail(&console.actor, console.id(RequestId)?).await?;
+    console.show(&DetailPage { console: &console, detail })
+}
+
+pub async fn approve(console: Console) -> Result<Response> {
+    match console.service.approve(&console.actor, console.id(RequestId)?).await {
+        Ok(issued) => {
+            console.done(&format!("/view/{}", issued.record().id), "The request is approved.")
+        }
+        Err(error) => show(console.refused(error)?).await,
+    }
+}
+
+pub async fn reject(console: Console) -> Result<Response> {
+    match console
+        .service
+        .reject(&console.actor, console.id(RequestId)?, console.form.value("reason"))
+        .await
+    {
+        Ok(_) => console.done("/requests?status=pending", "The request is rejected."),
+        Err(error) => show(console.refused(error)?).await,
+    }
+}
