@@ -13,30 +13,51 @@ CREATE TABLE milestones (
 );
 
 CREATE TABLE tenants (
-    id         BIGSERIAL PRIMARY KEY,
-    name       TEXT NOT NULL UNIQUE,
-    suspended  BIGINT NOT NULL DEFAULT 0,
-    created_at BIGINT NOT NULL,
+    id                     BIGSERIAL PRIMARY KEY,
+    name                   TEXT NOT NULL UNIQUE,
+    suspended              BIGINT NOT NULL DEFAULT 0,
+    requires_second_factor BIGINT NOT NULL DEFAULT 0,
+    created_at             BIGINT NOT NULL,
     -- Its default policies.
-    est_policy_id  BIGINT,
-    scep_policy_id BIGINT
+    est_policy_id          BIGINT,
+    scep_policy_id         BIGINT
 );
 
 CREATE TABLE users (
     id                   BIGSERIAL PRIMARY KEY,
     tenant_id            BIGINT NOT NULL REFERENCES tenants,
     username             TEXT NOT NULL UNIQUE,
+    email                TEXT,
     role                 TEXT NOT NULL,
     status               TEXT NOT NULL,
+    source               TEXT NOT NULL,
+    -- A directory's own id for the person.
+    external_id          TEXT,
     password_hash        TEXT,
     must_change_password BIGINT NOT NULL,
     created_at           BIGINT NOT NULL,
-    last_login_at        BIGINT
+    last_login_at        BIGINT,
+    UNIQUE (source, external_id)
+);
+
+CREATE TABLE second_factors (
+    user_id       BIGINT PRIMARY KEY REFERENCES users ON DELETE CASCADE,
+    sealed_secret BYTEA NOT NULL,
+    confirmed     BIGINT NOT NULL,
+    last_step     BIGINT NOT NULL,
+    failures      BIGINT NOT NULL
+);
+
+CREATE TABLE recovery_codes (
+    user_id   BIGINT NOT NULL REFERENCES second_factors ON DELETE CASCADE,
+    code_hash BYTEA NOT NULL,
+    PRIMARY KEY (user_id, code_hash)
 );
 
 CREATE TABLE sessions (
     secret_hash  BYTEA PRIMARY KEY,
     user_id      BIGINT NOT NULL REFERENCES users ON DELETE CASCADE,
+    awaits_code  BIGINT NOT NULL,
     created_at   BIGINT NOT NULL,
     last_seen_at BIGINT NOT NULL
 );
@@ -47,6 +68,9 @@ CREATE TABLE api_tokens (
     owner_id     BIGINT NOT NULL REFERENCES users ON DELETE CASCADE,
     name         TEXT NOT NULL,
     secret_hash  BYTEA NOT NULL UNIQUE,
+    read_only    BIGINT NOT NULL,
+    -- JSON: the policies that it is limited to, or null.
+    policies     TEXT NOT NULL,
     created_at   BIGINT NOT NULL,
     expires_at   BIGINT NOT NULL,
     last_used_at BIGINT
@@ -60,6 +84,7 @@ CREATE TABLE authorities (
     certificate BYTEA NOT NULL,
     sealed_key  BYTEA,
     digest      TEXT NOT NULL,
+    generation  BIGINT NOT NULL DEFAULT 0,
     -- Rises with each revocation and release, so that a CRL can tell that it is behind.
     revision    BIGINT NOT NULL DEFAULT 0
 );
@@ -91,8 +116,12 @@ CREATE TABLE policies (
     tenant_id    BIGINT NOT NULL REFERENCES tenants,
     name         TEXT NOT NULL,
     label        TEXT NOT NULL UNIQUE,
-    authority_id BIGINT NOT NULL REFERENCES authorities,
-    template_id  BIGINT NOT NULL REFERENCES templates,
+    -- A shared policy has these two.
+    authority_id BIGINT REFERENCES authorities,
+    template_id  BIGINT REFERENCES templates,
+    -- A user's own has these two instead.
+    owner_id     BIGINT REFERENCES users ON DELETE CASCADE,
+    narrows_id   BIGINT REFERENCES policies,
     -- JSON, as the API takes it.
     settings     TEXT NOT NULL,
     updated_at   BIGINT NOT NULL
@@ -164,6 +193,8 @@ CREATE TABLE requests (
     expires_at     BIGINT NOT NULL,
     certificate_id BIGINT REFERENCES certificates,
     reason         TEXT,
+    -- JSON: the names of those who have approved.
+    approved_by    TEXT NOT NULL DEFAULT '[]',
     renews_id      BIGINT,
     -- If the server made the key. Erased once the result can no longer be collected.
     sealed_key     BYTEA,
@@ -196,6 +227,8 @@ CREATE TABLE challenges (
     policy_id   BIGINT NOT NULL REFERENCES policies ON DELETE CASCADE,
     secret_hash BYTEA NOT NULL UNIQUE,
     name        TEXT,
+    -- Its value carries its own terms, so deleting the row would not withdraw it.
+    is_voucher  BIGINT NOT NULL,
     created_at  BIGINT NOT NULL,
     expires_at  BIGINT NOT NULL,
     used_at     BIGINT
@@ -211,6 +244,7 @@ CREATE TABLE receipts (
     expires_at     BIGINT NOT NULL
 );
 CREATE INDEX receipts_by_order ON receipts (order_hash);
+CREATE INDEX receipts_by_request ON receipts (request_id) WHERE request_id IS NOT NULL;
 CREATE INDEX receipts_by_poll ON receipts (poll_hash);
 
 -- Each mac covers its row and the mac before it. Nothing refers out, so nothing cascades in.

@@ -120,6 +120,13 @@ impl Endpoint {
             .respond(StatusCode::OK, json!({ "application/json": { "schema": schema } }))
     }
 
+    pub fn answers_file(self, media_types: &[&str]) -> Self {
+        self.respond(
+            StatusCode::OK,
+            media_types.iter().map(|&media_type| (media_type, json!({}))).collect(),
+        )
+    }
+
     pub fn answers_nothing(self) -> Self {
         self.respond(StatusCode::NO_CONTENT, json!({}))
     }

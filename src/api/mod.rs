@@ -10,6 +10,7 @@ mod openapi;
 mod policies;
 mod requests;
 mod templates;
+mod tenants;
 mod tokens;
 mod users;
 
@@ -29,6 +30,7 @@ fn endpoints() -> Vec<(&'static str, Vec<Endpoint>)> {
         ("Challenge passwords", challenges::endpoints()),
         ("Tokens", tokens::endpoints()),
         ("Users", users::endpoints()),
+        ("Tenants", tenants::endpoints()),
         ("Events", events::endpoints()),
     ]
 }

@@ -6,8 +6,8 @@ use super::certificates::{CertificateDetail, Preview, detail};
 use super::endpoint::ok;
 use super::{Call, Endpoint};
 use crate::model::*;
-use crate::service::Result;
-use crate::transport::{Response, StatusCode};
+use crate::service::{Outcome, Result};
+use crate::transport::{IntoResponse, Response, StatusCode};
 
 pub fn endpoints() -> Vec<Endpoint> {
     vec![
@@ -19,10 +19,11 @@ pub fn endpoints() -> Vec<Endpoint> {
         Endpoint::new(
             Method::POST,
             "/api/v1/requests/{id}/approve",
-            "Approve, and so issue",
+            "Approve; the last approval needed issues",
             approve,
         )
-        .answers::<CertificateDetail>(StatusCode::OK),
+        .answers::<CertificateDetail>(StatusCode::OK)
+        .answers::<Request>(StatusCode::ACCEPTED),
         Endpoint::new(Method::POST, "/api/v1/requests/{id}/reject", "Reject", reject)
             .body::<RejectBody>()
             .answers::<Request>(StatusCode::OK),
@@ -53,6 +54,8 @@ struct Request {
     requester: String,
     created_at: Timestamp,
     expires_at: Timestamp,
+    /// Where the policy needs several approvers: those so far.
+    approved_by: Vec<String>,
     /// Once approved.
     certificate_id: Option<CertificateId>,
     /// Once rejected.
@@ -82,6 +85,7 @@ impl From<RequestRecord> for Request {
             expires_at: record.expires_at,
             certificate_id: record.certificate_id,
             reason: record.reason,
+            approved_by: record.approved_by,
         }
     }
 }
@@ -101,7 +105,13 @@ async fn show(call: Call) -> Result<Response> {
 }
 
 async fn approve(call: Call) -> Result<Response> {
-    ok(detail(&call, &call.service.approve(&call.actor, call.id(RequestId)?).await?))
+    match call.service.approve(&call.actor, call.id(RequestId)?).await? {
+        Outcome::Issued(issued) => ok(detail(&call, &issued)),
+        Outcome::Pending(id) => {
+            let request = Request::from(call.service.request(&call.actor, id).await?);
+            Ok((StatusCode::ACCEPTED, axum::Json(request)).into_response())
+        }
+    }
 }
 
 async fn reject(call: Call) -> Result<Response> {

@@ -5,7 +5,7 @@ use secrecy::ExposeSecret;
 
 use super::say;
 use crate::model::{Period, Role, parse_word};
-use crate::service::{Actor, Result, Service, TokenOrder, UserOrder};
+use crate::service::{Actor, Result, Service, TokenOrder, UserChange, UserOrder};
 
 #[derive(Subcommand)]
 pub enum TokenCommand {
@@ -20,6 +20,12 @@ pub enum TokenCommand {
         /// How long it lasts, such as 90d [default: api_token_default_validity]
         #[arg(long)]
         validity: Option<Period>,
+        /// It can change nothing
+        #[arg(long)]
+        read_only: bool,
+        /// It is only for certificates under this policy; may be repeated
+        #[arg(long = "policy", value_name = "NAME")]
+        policies: Option<Vec<String>>,
     },
 }
 
@@ -35,25 +41,37 @@ pub enum UserCommand {
         tenant: String,
     },
     /// End a user's sessions, and print a new one-time password
-    ResetPassword { name: String },
+    ResetPassword {
+        name: String,
+        /// Also remove their second factor
+        #[arg(long)]
+        remove_second_factor: bool,
+    },
 }
 
 pub async fn token(service: &Service, command: TokenCommand) -> Result<()> {
-    let TokenCommand::Create { user, name, validity } = command;
-    say(service
-        .create_token_from_shell(&user, TokenOrder { name, validity })
-        .await?
-        .expose_secret())
+    let TokenCommand::Create { user, name, validity, read_only, policies } = command;
+    let order = TokenOrder { name, validity, read_only, policies, length: None };
+    say(service.create_token_from_shell(&user, order).await?.expose_secret())
 }
 
 pub async fn user(service: &Service, command: UserCommand) -> Result<()> {
     let (name, password) = match command {
         UserCommand::Add { name, role, tenant } => {
-            let order = UserOrder { username: name, password: None, role, tenant: Some(tenant) };
+            let order = UserOrder {
+                username: name,
+                password: None,
+                role,
+                tenant: Some(tenant),
+                email: None,
+            };
             let (user, password) = service.create_user(&Actor::shell(), order).await?;
             (format!("{} (role {role})", user.username), password.unwrap_or_default())
         }
-        UserCommand::ResetPassword { name } => {
+        UserCommand::ResetPassword { name, remove_second_factor } => {
+            if remove_second_factor {
+                service.change_user(&Actor::shell(), &name, UserChange::RemoveSecondFactor).await?;
+            }
             let password = service.reset_password(&Actor::shell(), &name).await?;
             (name, password)
         }

@@ -1,6 +1,7 @@
 //! The commands and their output.
 
 mod access;
+mod audit;
 mod serve;
 
 use std::io::Write;
@@ -49,6 +50,9 @@ enum Command {
     /// Recover access to the console
     #[command(subcommand)]
     User(access::UserCommand),
+    /// Verify or export the event trail
+    #[command(subcommand)]
+    Audit(audit::AuditCommand),
 }
 
 #[derive(Subcommand)]
@@ -93,6 +97,9 @@ async fn execute(context: &Context, command: Command) -> Result<()> {
         }
         Command::Token(command) => {
             context.with_service(async |it| access::token(it, command).await).await
+        }
+        Command::Audit(command) => {
+            context.with_service(async |it| audit::run(it, command).await).await
         }
         Command::User(command) => {
             context.with_service(async |it| access::user(it, command).await).await

@@ -52,7 +52,10 @@ pub fn parse(bytes: &[u8]) -> Result<Vec<Entry>, (usize, String)> {
 
 /// `key = value` is a setting however it is indented. `cn=admins,…` in a continued list is not.
 fn is_assignment(line: &str) -> bool {
-    line.split_once('=').is_some_and(|(key, _)| {
+    line.split_once('=').is_some_and(|(key, value)| {
+        if value.contains("=>") || value.starts_with('>') {
+            return false;
+        }
         let word = key.trim_end();
         word.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
             && (word != key || key.len() > 3)

@@ -2,6 +2,7 @@
 
 mod hierarchy;
 mod ini;
+mod login;
 mod sections;
 mod source;
 #[cfg(test)]
@@ -11,6 +12,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 pub use hierarchy::{Hierarchy, Link};
+pub use login::{GroupRole, Ldap, LdapTls, Oidc, is_protected};
 pub use sections::*;
 use source::Source;
 
@@ -41,6 +43,8 @@ pub struct Settings {
     pub scep: Scep,
     /// `[OUTBOUND] allowed_networks`
     pub outbound_networks: Vec<ipnet::IpNet>,
+    pub ldap: Option<Ldap>,
+    pub oidc: Option<Oidc>,
     pub effective: Vec<Effective>,
     pub warnings: Vec<String>,
 }
@@ -60,7 +64,8 @@ impl Settings {
         let scep = Scep::read(&mut source)?;
         source.enter("OUTBOUND");
         let outbound_networks = source.list("allowed_networks", "", crate::model::parse_network)?;
-        read_unavailable(&mut source)?;
+        let (ldap, oidc) = (Ldap::read(&mut source)?, Oidc::read(&mut source)?);
+        refuse_vault(&mut source)?;
         let (warnings, effective) = (source.warnings(), source.effective);
         Ok(Self {
             general,
@@ -73,6 +78,8 @@ impl Settings {
             est,
             scep,
             outbound_networks,
+            ldap,
+            oidc,
             effective,
             warnings,
         })

@@ -16,6 +16,8 @@ use crate::pki::general_name::GeneralName;
 #[derive(Debug)]
 pub struct General {
     pub product_name: String,
+    pub allow_self_registration: bool,
+    pub new_user_role: Role,
     pub max_idle_time: Period,
     pub token_validity: Period,
     pub token_length: usize,
@@ -115,10 +117,21 @@ impl General {
     pub(super) fn read(source: &mut Source<'_>) -> Result<Self, Error> {
         source.enter("DEFAULT");
         source.ignore(&["secret_key", "show_legacy_paths", "tests_api_token"]);
-        source.flag("allow_self_registration", false)?;
-        source.choice::<Role>("default_new_user_role", "user")?;
+        let allow_self_registration = source.flag("allow_self_registration", false)?;
+        // PKISquire ships with `admin` here, which would hand the CA to everyone in a directory.
+        let mut new_user_role = source.choice("default_new_user_role", "user")?;
+        if new_user_role == Role::Admin {
+            source.overrule(
+                "default_new_user_role",
+                Role::User,
+                "nobody becomes an admin by default",
+            );
+            new_user_role = Role::User;
+        }
         let product_name: String = source.value("product_name", "Chancery")?;
         Ok(Self {
+            allow_self_registration,
+            new_user_role,
             product_name: product_name.replace("<br>", " ").replace("\\n", " "),
             max_idle_time: source.value("max_idle_time", "30m")?,
             token_validity: source.with("api_token_default_validity", "60d", months_or_period)?,
@@ -355,19 +368,15 @@ impl Scep {
     }
 }
 
-/// Sections whose features this version lacks. Their keys are accepted, but switching one on
-/// stops the start: nobody should believe that their keys are in Vault when they are not.
-pub(super) fn read_unavailable(source: &mut Source<'_>) -> Result<(), Error> {
-    let vault = "address role_id secret_id token namespace engine pki_rsa_path pki_ec_path \
+/// This version has no Vault support. The keys are accepted, but switching it on stops the start:
+/// nobody should believe that their keys are in Vault when they are not.
+pub(super) fn refuse_vault(source: &mut Source<'_>) -> Result<(), Error> {
+    let keys = "address role_id secret_id token namespace engine pki_rsa_path pki_ec_path \
         transit_path role_default role_scep role_est timeout retry_attempts verify_ssl ca_cert_path";
-    let ldap = "ldap_host ldap_port base_dn people_dn admin_dn admin_password tls user_filter \
-        group_roles";
-    for (section, keys) in [("VAULT", vault), ("LDAP", ldap)] {
-        source.enter(section);
-        source.ignore(&keys.split_whitespace().collect::<Vec<_>>());
-        if source.enabled(false)? {
-            return Err(source.error("enabled", "this version of Chancery does not support it"));
-        }
+    source.enter("VAULT");
+    source.ignore(&keys.split_whitespace().collect::<Vec<_>>());
+    if source.enabled(false)? {
+        return Err(source.error("enabled", "this version of Chancery does not support it"));
     }
     Ok(())
 }

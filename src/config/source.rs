@@ -19,6 +19,7 @@ pub struct Source<'a> {
     /// The section's feature is off, so a `${NAME}` that is not set does no harm.
     dormant: bool,
     is_ambiguous: bool,
+    overruled: Vec<String>,
     pub effective: Vec<Effective>,
 }
 
@@ -41,6 +42,7 @@ impl<'a> Source<'a> {
             environment,
             section: "DEFAULT",
             dormant: false,
+            overruled: Vec::new(),
             is_ambiguous: text::is_ambiguous(&bytes),
             effective,
         })
@@ -160,6 +162,16 @@ impl<'a> Source<'a> {
         self.path.parent().unwrap_or(Path::new("")).join(path.replace('\\', "/"))
     }
 
+    pub fn is_stated(&self, key: &str) -> bool {
+        self.stated(key).is_ok_and(|value| value.is_some_and(|value| !value.is_empty()))
+    }
+
+    /// Notes that the value just read gives way to another.
+    pub fn overrule(&mut self, key: &str, value: impl Display, reason: &str) {
+        self.overruled.push(self.error(key, format!("{reason}; {value} applies")).to_string());
+        self.show_as(value);
+    }
+
     /// Accepts keys that another product's files carry and that have no effect here.
     pub fn ignore(&mut self, keys: &[&str]) {
         let section = self.section;
@@ -189,7 +201,7 @@ impl<'a> Source<'a> {
             };
             Some(format!("{}, line {}: {} {doubt}", self.path.display(), entry.line, entry.key))
         });
-        self.unknown_keys().into_iter().chain(doubts).collect()
+        self.unknown_keys().into_iter().chain(doubts).chain(self.overruled.clone()).collect()
     }
 
     fn unknown_keys(&self) -> Vec<String> {

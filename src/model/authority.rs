@@ -11,6 +11,8 @@ pub struct AuthorityRecord {
     /// Absent for a root whose key is kept elsewhere.
     pub sealed_key: Option<Vec<u8>>,
     pub digest: Digest,
+    /// Rises when the certificate is replaced, which tells other nodes to load it again.
+    pub generation: i64,
 }
 
 /// What is known of an authority's newest CRL without loading it.
@@ -25,4 +27,6 @@ pub struct CrlState {
     /// Counts revocations and releases. The CRL is behind while `published_revision` is less.
     pub revision: i64,
     pub published_revision: i64,
+    /// Of the authority itself; see [`AuthorityRecord::generation`].
+    pub generation: i64,
 }

@@ -63,6 +63,9 @@ pub struct CertificateFilter {
     pub channel: Option<Channel>,
     /// The owner's user name.
     pub owner: Option<String>,
+    /// Set by the service, for a token that is limited to policies.
+    #[serde(skip)]
+    pub policy_ids: Option<Vec<PolicyId>>,
 }
 
 impl Standing {

@@ -1,5 +1,5 @@
 use ipnet::IpNet;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{AccountId, ChallengeId, PolicyId, TenantId, Timestamp, TokenId, UserId};
@@ -13,9 +13,20 @@ pub struct ApiToken {
     pub owner_id: UserId,
     #[serde(skip)]
     pub tenant_id: TenantId,
+    pub read_only: bool,
+    /// Null if it is not limited to any.
+    pub policies: Option<Vec<NamedPolicy>>,
     pub created_at: Timestamp,
     pub expires_at: Timestamp,
+    /// Precise to a minute.
     pub last_used_at: Option<Timestamp>,
+}
+
+/// The id is what counts, so a new policy that takes a deleted one's label is not included.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct NamedPolicy {
+    pub id: PolicyId,
+    pub label: String,
 }
 
 word_enum! {
@@ -58,6 +69,8 @@ pub struct Challenge {
     pub status: ChallengeStatus,
     /// The only name that it is good for.
     pub name: Option<String>,
+    /// It came in an Apple profile, and cannot be withdrawn.
+    pub is_voucher: bool,
     pub policy: String,
     #[serde(skip)]
     pub policy_id: PolicyId,

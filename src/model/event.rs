@@ -37,6 +37,11 @@ pub struct EventFilter {
     pub until: Option<Timestamp>,
 }
 
+word_enum! {
+    #[derive(Default)]
+    ExportFormat { #[default] Jsonl, Csv }
+}
+
 impl Event {
     pub fn with(mut self, key: &str, value: impl Serialize) -> Self {
         self.details[key] = serde_json::json!(value);

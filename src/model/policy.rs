@@ -37,7 +37,10 @@ pub struct PolicySettings {
     #[schema(required)]
     pub name: String,
     pub description: String,
-    #[schema(required)]
+    /// Makes it the caller's own policy, which only narrows this shared one: it has its own
+    /// validity and lists of names and keys, and takes all else from that one.
+    pub narrows: Option<String>,
+    /// Needed unless `narrows` is set.
     pub authority: String,
     pub template: String,
     /// Values for the template's variables.
@@ -63,6 +66,8 @@ pub struct PolicySettings {
     /// Extensions to take from the CSR, by name or OID.
     pub copy_extensions: Vec<String>,
     pub approval: Approval,
+    /// How many different managers must approve a request that waits.
+    pub approvers: u8,
     /// Lets the `allow_anonymous` settings of EST and SCEP apply to this policy's label.
     pub allow_anonymous: bool,
     pub est: EstSettings,
@@ -145,6 +150,13 @@ pub struct Policy {
     pub authority_id: AuthorityId,
     #[serde(skip)]
     pub template_text: String,
+    /// Null if the whole tenant shares it.
+    pub owner: Option<String>,
+    #[serde(skip)]
+    pub owner_id: Option<UserId>,
+    /// The policy that it narrows, whose rules apply as well.
+    #[serde(skip)]
+    pub wider: Option<Box<PolicySettings>>,
     pub updated_at: Timestamp,
 }
 
@@ -170,6 +182,8 @@ impl Default for PolicySettings {
             allowed_keys: keys.map(String::from).into(),
             copy_extensions: Vec::new(),
             approval: Approval::Users,
+            approvers: 1,
+            narrows: None,
             allow_anonymous: false,
             est: EstSettings::default(),
             scep: ScepSettings::default(),

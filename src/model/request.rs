@@ -26,6 +26,8 @@ pub struct RequestRecord {
     pub created_at: Timestamp,
     pub expires_at: Timestamp,
     pub certificate_id: Option<CertificateId>,
+    /// Who has approved it so far.
+    pub approved_by: Vec<String>,
     /// Why it was rejected.
     pub reason: Option<String>,
 }

@@ -1,5 +1,5 @@
-use serde::Serialize;
-use utoipa::ToSchema;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
 use super::{TenantId, Timestamp, UserId};
 
@@ -12,7 +12,13 @@ word_enum! {
 }
 
 word_enum! {
-    UserStatus { Active, Pending, Suspended }
+    /// `unmapped` is a directory user who, at their last login, was in no group that is mapped.
+    UserStatus { Active, Pending, Suspended, Unmapped }
+}
+
+word_enum! {
+    /// Who checks the user's password.
+    UserSource { Local, Ldap, Oidc }
 }
 
 #[derive(Clone, Debug, Serialize, ToSchema)]
@@ -20,6 +26,7 @@ pub struct Tenant {
     pub id: TenantId,
     pub name: String,
     pub suspended: bool,
+    pub requires_second_factor: bool,
     pub created_at: Timestamp,
 }
 
@@ -27,6 +34,8 @@ pub struct Tenant {
 pub struct User {
     pub id: UserId,
     pub username: String,
+    pub email: Option<String>,
+    pub source: UserSource,
     pub role: Role,
     pub status: UserStatus,
     pub tenant: String,
@@ -38,17 +47,56 @@ pub struct User {
     pub must_change_password: bool,
     pub created_at: Timestamp,
     pub last_login_at: Option<Timestamp>,
+    /// Null if the user has no session.
+    pub last_seen_at: Option<Timestamp>,
+    pub has_second_factor: bool,
+    /// The tenant requires one.
+    #[serde(skip)]
+    pub needs_second_factor: bool,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, IntoParams)]
+pub struct UserFilter {
+    /// Part of the name or the e-mail address.
+    pub q: Option<String>,
+    #[param(inline)]
+    pub status: Option<UserStatus>,
+    pub tenant: Option<String>,
+}
+
+#[derive(Clone, Default)]
+pub struct SecondFactor {
+    pub sealed_secret: Vec<u8>,
+    pub confirmed: bool,
+    /// The newest time step whose code was accepted. No code works twice.
+    pub last_step: i64,
+    /// Wrong codes since the last right one.
+    pub failures: i64,
+    pub recovery_codes: i64,
 }
 
 /// A console login.
 #[derive(Clone, Debug)]
 pub struct Session {
     pub user_id: UserId,
+    /// The password was right, and the second factor is still to come.
+    pub awaits_code: bool,
     pub created_at: Timestamp,
     pub last_seen_at: Timestamp,
 }
 
+impl Role {
+    pub fn manages(self) -> bool {
+        matches!(self, Self::Admin | Self::Manager)
+    }
+}
+
 impl User {
+    /// Whether what they own in this tenant still counts. They may have been moved, or demoted.
+    pub fn belongs_in(&self, tenant: TenantId) -> bool {
+        self.tenant_id == tenant || self.role == Role::Admin
+    }
+
     /// Whether this user, and every credential that they own, may act.
     pub fn is_enabled(&self) -> bool {
         self.status == UserStatus::Active && !self.tenant_suspended

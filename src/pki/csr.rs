@@ -113,6 +113,10 @@ impl Content {
         &self.subject
     }
 
+    pub fn stated_spki(&self) -> &[u8] {
+        &self.spki
+    }
+
     pub fn stated_key(&self) -> Result<PublicKey> {
         PublicKey::parse(&self.spki)
     }

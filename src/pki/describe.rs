@@ -4,7 +4,7 @@ use super::der::{Element, tag};
 use super::digest::colon_hex;
 use super::extension::{Extension, Extensions};
 use super::general_name::GeneralName;
-use super::name_constraints::{NameConstraints, Subtree};
+use super::name_constraints::NameConstraints;
 use super::{Result, oid};
 
 #[derive(serde::Serialize, utoipa::ToSchema)]
@@ -63,23 +63,14 @@ fn lines(extension: &Extension, all: &Extensions) -> Result<Vec<String>> {
         }
         "nameConstraints" => {
             let NameConstraints { permitted, excluded } = NameConstraints::of(all)?;
-            let permitted = permitted.iter().map(|tree| format!("permitted {}", subtree(tree)));
-            permitted
-                .chain(excluded.iter().map(|tree| format!("excluded {}", subtree(tree))))
-                .collect()
+            let permitted = permitted.iter().map(|tree| format!("permitted {tree}"));
+            permitted.chain(excluded.iter().map(|tree| format!("excluded {tree}"))).collect()
         }
         _ if value.tag == tag::SEQUENCE => {
             value.reader().all("item")?.into_iter().map(|item| leaves(item, 0).join(" ")).collect()
         }
         _ => leaves(value, 0),
     })
-}
-
-fn subtree(tree: &Subtree) -> String {
-    match tree {
-        Subtree::Network(network) => format!("IP:{network}"),
-        Subtree::Name(name) => name.to_string(),
-    }
 }
 
 /// The simple values inside any structure, in order. This reads well for most extensions.

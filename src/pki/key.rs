@@ -78,6 +78,20 @@ impl KeyKind {
         }
     }
 
+    /// The SubjectPublicKeyInfo of a key of this kind.
+    pub(super) fn spki(self, bits: &[u8]) -> Vec<u8> {
+        let (algorithm, curve) = self.oids();
+        let parameters = if self.is_rsa() {
+            der::NULL.to_vec()
+        } else {
+            curve.as_ref().map(der::oid).unwrap_or_default()
+        };
+        der::sequence(&[
+            &der::sequence(&[&der::oid(&algorithm), &parameters]),
+            &der::bit_string(bits),
+        ])
+    }
+
     pub fn is_rsa(self) -> bool {
         matches!(self, Self::Rsa(_))
     }
@@ -156,18 +170,13 @@ impl PublicKey {
     }
 
     pub(super) fn canonical_spki(&self) -> Result<Vec<u8>> {
-        let (algorithm, curve) = self.kind.oids();
-        let (parameters, bits) = if self.kind.is_rsa() {
-            let rsa = self.key.rsa()?;
-            let numbers = [rsa.n(), rsa.e()].map(|number| der::unsigned(&number.to_vec()));
-            (der::NULL.to_vec(), der::sequence_of(numbers))
-        } else {
-            (curve.as_ref().map(der::oid).unwrap_or_default(), self.bits().to_vec())
-        };
-        Ok(der::sequence(&[
-            &der::sequence(&[&der::oid(&algorithm), &parameters]),
-            &der::bit_string(&bits),
-        ]))
+        if !self.kind.is_rsa() {
+            return Ok(self.kind.spki(self.bits()));
+        }
+        let rsa = self.key.rsa()?;
+        Ok(self.kind.spki(&der::sequence_of(
+            [rsa.n(), rsa.e()].map(|number| der::unsigned(&number.to_vec())),
+        )))
     }
 
     pub fn same_key(&self, other: &Self) -> bool {

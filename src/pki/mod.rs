@@ -11,6 +11,7 @@ pub mod digest;
 pub mod extension;
 pub mod general_name;
 pub mod input;
+pub mod jose;
 pub mod key;
 pub mod key_check;
 pub mod lint;
@@ -29,6 +30,7 @@ pub mod signature;
 pub mod tbs;
 pub mod text;
 pub mod time;
+pub mod totp;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -104,6 +104,15 @@ impl Subtree {
     }
 }
 
+impl std::fmt::Display for Subtree {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Network(network) => write!(f, "IP:{network}"),
+            Self::Name(name) => name.fmt(f),
+        }
+    }
+}
+
 /// A base with a leading dot means any host below it; without one, exactly that host.
 fn on_host(host: &str, base: &str) -> bool {
     let (host, base) = (host.to_ascii_lowercase(), base.to_ascii_lowercase());

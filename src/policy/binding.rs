@@ -24,6 +24,8 @@ pub fn keep_names(wish: &mut Wish, old: &Certificate) -> Result<(), Refusal> {
         )));
     }
     (wish.subject, wish.names) = (old.subject.clone(), old_names);
+    // Where the policy copies extensions, a renewal must not bring ones that nobody approved.
+    wish.extensions = old.extensions.clone();
     Ok(())
 }
 

@@ -2,7 +2,9 @@
 
 pub mod binding;
 pub mod built_in;
+pub mod confinement;
 pub mod csr_attributes;
+mod narrowing;
 mod pattern;
 pub mod plan;
 pub mod rules;

@@ -26,6 +26,8 @@ pub struct Wish {
 /// What the wish is measured against.
 pub struct Circumstances<'a> {
     pub policy: &'a PolicySettings,
+    /// The policy that this one narrows, whose rules apply as well.
+    pub wider: Option<&'a PolicySettings>,
     /// The policy's template, with its variables filled in.
     pub template: Extensions,
     /// The issuer's certificate, then those above it.
@@ -66,8 +68,7 @@ impl From<&pki::csr::Csr> for Wish {
 }
 
 pub fn plan(wish: &Wish, circumstances: Circumstances<'_>) -> Result<Plan, Error> {
-    let Circumstances { policy, template, chain, reserved_hosts, now } = circumstances;
-    policy.check_key(wish.key.kind())?;
+    let Circumstances { policy, wider, template, chain, reserved_hosts, now } = circumstances;
     let mut plan = Plan {
         subject: wish.subject.conforming(),
         names: Vec::new(),
@@ -83,8 +84,11 @@ pub fn plan(wish: &Wish, circumstances: Circumstances<'_>) -> Result<Plan, Error
     // The rules run once, on the final names, wherever each came from.
     plan.subject.attributes().try_for_each(|attribute| attribute.check())?;
     plan.names.iter().try_for_each(GeneralName::check)?;
-    plan.names.iter().try_for_each(|name| policy.check_name(name))?;
-    policy.check_subject(&plan.subject)?;
+    for policy in [policy].into_iter().chain(wider) {
+        policy.check_key(wish.key.kind())?;
+        plan.names.iter().try_for_each(|name| policy.check_name(name))?;
+        policy.check_subject(&plan.subject)?;
+    }
     plan.check_standing(chain, reserved_hosts)?;
     check_leaf_powers(&plan.extensions)?;
     Ok(plan)

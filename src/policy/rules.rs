@@ -84,6 +84,12 @@ impl PolicySettings {
             let problem = format!("{label:?} is not a subject attribute such as O or OU");
             return Err(BadSetting { field: "allowed_subject", problem });
         }
+        if !(1..=10).contains(&self.approvers) {
+            return Err(BadSetting {
+                field: "approvers",
+                problem: "it must be from 1 to 10".into(),
+            });
+        }
         self.validate_protocols()?;
         if self.allowed_keys.is_empty() {
             let problem = "allow at least one kind of key".into();

@@ -35,12 +35,18 @@ pub fn warnings_only() {
 }
 
 fn install(level: LevelFilter, file: Option<(PathBuf, File)>) {
+    let _ = subscriber(level, Log { file }).try_init();
+}
+
+pub fn subscriber(
+    level: LevelFilter,
+    writer: impl Write + Send + 'static,
+) -> impl tracing::Subscriber + Send + Sync {
     // Libraries log what passes through them at the finer levels, secrets included.
     let targets =
         Targets::new().with_default(LevelFilter::ERROR.min(level)).with_target("chancery", level);
-    let lines =
-        tracing_subscriber::fmt::layer().with_target(false).with_writer(Mutex::new(Log { file }));
-    let _ = tracing_subscriber::registry().with(lines).with(targets).try_init();
+    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(Mutex::new(writer));
+    tracing_subscriber::registry().with(lines).with(targets)
 }
 
 impl Write for Log {

@@ -5,7 +5,9 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::{Error, Issued, Result};
-use crate::model::{AccountId, ChallengeId, Channel, Policy, Role, Scope, User};
+use crate::model::{
+    AccountId, ChallengeId, Channel, Policy, PolicyId, Role, Scope, Timestamp, User,
+};
 
 pub(super) const ANONYMOUS: &str = "(anonymous)";
 
@@ -18,6 +20,7 @@ pub struct Origin {
 #[derive(Clone, Debug)]
 pub struct Actor {
     pub(super) identity: Identity,
+    pub(super) limits: Limits,
     pub(super) origin: Origin,
 }
 
@@ -29,6 +32,27 @@ pub(super) enum Identity {
     Device(Arc<Device>),
     /// Has proved nothing. Exists only so that a failed attempt has an actor for its event.
     Stranger,
+}
+
+/// How a token or a session falls short of its user's role.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Limits {
+    pub read_only: bool,
+    pub policies: Option<Vec<PolicyId>>,
+    /// Set for a token, and only for one.
+    pub token_ends: Option<Timestamp>,
+    pub confinement: Option<Confinement>,
+}
+
+/// The one thing that a session must do before it can do anything else.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Confinement {
+    /// Give the second factor's code.
+    Code,
+    /// Replace a one-time password.
+    Password,
+    /// Set up the second factor that the tenant requires.
+    SecondFactor,
 }
 
 /// Something that enrols. It can do nothing else, and only under one policy.
@@ -46,8 +70,8 @@ pub(super) enum Proof {
     Account(AccountId),
     /// With the only name that it is good for, if any.
     Challenge(ChallengeId, Option<String>),
-    /// One of ours, which is good for its own names.
-    Certificate(Arc<Issued>),
+    /// One of ours, which is good for its own names; and the account, if that stood in for its key.
+    Certificate(Arc<Issued>, Option<AccountId>),
     /// The policy takes another's word for it: a manufacturer's, a webhook's, or anyone's.
     Vouched,
     /// It may ask, but a person must decide.
@@ -57,38 +81,32 @@ pub(super) enum Proof {
 impl Actor {
     /// For the command line.
     pub fn shell() -> Self {
-        Self {
-            identity: Identity::System,
-            origin: Origin { channel: Channel::Shell, address: None },
-        }
+        Self::system_at(Origin { channel: Channel::Shell, address: None })
     }
 
     pub(super) fn system() -> Self {
-        Self { origin: Origin { channel: Channel::System, address: None }, ..Self::shell() }
+        Self::system_at(Origin { channel: Channel::System, address: None })
+    }
+
+    pub(super) fn system_at(origin: Origin) -> Self {
+        Self { identity: Identity::System, limits: Limits::default(), origin }
     }
 
     pub(super) fn stranger(origin: Origin) -> Self {
-        Self { identity: Identity::Stranger, origin }
+        Self { identity: Identity::Stranger, limits: Limits::default(), origin }
     }
 
-    pub(super) fn for_user(user: User, origin: Origin) -> Self {
-        Self { identity: Identity::User(user), origin }
+    pub(super) fn for_user(user: User, limits: Limits, origin: Origin) -> Self {
+        Self { identity: Identity::User(user), limits, origin }
     }
 
     pub(super) fn for_device(device: Device, origin: Origin) -> Self {
-        Self { identity: Identity::Device(Arc::new(device)), origin }
-    }
-
-    pub(super) fn device(&self) -> Result<&Device> {
-        match &self.identity {
-            Identity::Device(device) => Ok(device),
-            _ => Err(Error::forbidden("only a device can do this")),
-        }
+        Self { identity: Identity::Device(Arc::new(device)), limits: Limits::default(), origin }
     }
 
     pub fn name(&self) -> &str {
         match &self.identity {
-            // A user name cannot contain parentheses, so these cannot be impersonated.
+            // A user name has no parenthesis or colon, so none of the others can be impersonated.
             Identity::System => "(system)",
             Identity::Stranger => ANONYMOUS,
             Identity::User(user) => &user.username,
@@ -96,10 +114,39 @@ impl Actor {
         }
     }
 
+    /// Says who it is, and grants nothing.
     pub fn user(&self) -> Result<&User> {
         match &self.identity {
             Identity::User(user) => Ok(user),
             _ => Err(Error::forbidden("only a user can do this")),
+        }
+    }
+
+    pub fn confinement(&self) -> Option<Confinement> {
+        self.limits.confinement
+    }
+
+    pub fn can_write(&self) -> bool {
+        self.writes().is_ok()
+    }
+
+    pub fn can_manage(&self) -> bool {
+        self.manages().is_ok()
+    }
+
+    /// Whether the actor sees other people's things.
+    pub fn can_oversee(&self) -> bool {
+        self.reads().is_ok_and(|scope| scope.owner().is_none())
+    }
+
+    pub fn is_admin(&self) -> bool {
+        self.administers().is_ok()
+    }
+
+    pub(super) fn device(&self) -> Result<&Device> {
+        match &self.identity {
+            Identity::Device(device) => Ok(device),
+            _ => Err(Error::forbidden("only a device can do this")),
         }
     }
 
@@ -114,7 +161,39 @@ impl Actor {
 
     /// What the actor may see.
     pub(super) fn reads(&self) -> Result<Scope> {
+        if self.limits.policies.is_some() {
+            return Err(Error::forbidden("this token is only for certificates under its policies"));
+        }
+        self.reads_under_policies()
+    }
+
+    /// What the actor may change.
+    pub(super) fn writes(&self) -> Result<Scope> {
+        self.writes_under_policies().and(self.reads())
+    }
+
+    /// What the actor may change on behalf of others.
+    pub(super) fn manages(&self) -> Result<Scope> {
+        match self.writes()? {
+            Scope::Owner(..) => Err(Error::forbidden("only a manager or an admin can do this")),
+            scope => Ok(scope),
+        }
+    }
+
+    pub(super) fn administers(&self) -> Result<()> {
+        if self.writes()? == Scope::Server {
+            Ok(())
+        } else {
+            Err(Error::forbidden("only an admin can do this"))
+        }
+    }
+
+    /// As `reads`, for the few calls that also ask [`Actor::may_use`] about each policy.
+    pub(super) fn reads_under_policies(&self) -> Result<Scope> {
         match &self.identity {
+            _ if self.limits.confinement.is_some() => {
+                Err(Error::forbidden("finish logging in first"))
+            }
             Identity::System => Ok(Scope::Server),
             Identity::User(user) => Ok(match user.role {
                 Role::Admin => Scope::Server,
@@ -127,29 +206,41 @@ impl Actor {
         }
     }
 
-    /// What the actor may change.
-    pub(super) fn writes(&self) -> Result<Scope> {
+    pub(super) fn writes_under_policies(&self) -> Result<Scope> {
         match &self.identity {
-            Identity::User(user) if user.role == Role::Auditor => {
+            _ if self.limits.read_only => Err(Error::forbidden("this token is read-only")),
+            Identity::User(User { role: Role::Auditor, .. }) => {
                 Err(Error::forbidden("an auditor can read, but not change"))
             }
-            _ => self.reads(),
+            _ => self.reads_under_policies(),
         }
     }
 
-    /// What the actor may change on behalf of others.
-    pub(super) fn manages(&self) -> Result<Scope> {
-        match self.writes()? {
-            Scope::Owner(..) => Err(Error::forbidden("only a manager or an admin can do this")),
-            scope => Ok(scope),
+    pub(super) fn may_use(&self, policy: Option<PolicyId>) -> bool {
+        self.limits
+            .policies
+            .as_ref()
+            .is_none_or(|allowed| policy.is_some_and(|it| allowed.contains(&it)))
+    }
+
+    /// A user of any role who may make and delete their own tokens. A limited token could
+    /// otherwise make an unlimited one.
+    pub(super) fn token_holder(&self) -> Result<&User> {
+        self.reads()?;
+        if self.limits.read_only {
+            Err(Error::forbidden("this token is read-only"))
+        } else {
+            self.user()
         }
     }
 
-    pub fn can_write(&self) -> bool {
-        self.writes().is_ok()
-    }
-
-    pub fn can_manage(&self) -> bool {
-        self.manages().is_ok()
+    /// A user at the console, changing how they log in. `lifting` is the confinement that this ends.
+    pub(super) fn account_holder(&self, lifting: Option<Confinement>) -> Result<&User> {
+        if self.limits.token_ends.is_some() {
+            return Err(Error::forbidden("a token cannot do this"));
+        } else if self.limits.confinement.is_some_and(|confinement| Some(confinement) != lifting) {
+            return Err(Error::forbidden("finish logging in first"));
+        }
+        self.user()
     }
 }

@@ -1,11 +1,12 @@
 //! The queue of requests that wait for a person.
 
-use super::{Actor, Error, Issued, Preview, Result, Service, names};
-use crate::model::{Page, Paging, RequestId, RequestRecord, RequestStatus};
+use super::{Actor, Error, Outcome, Preview, Result, Service, names};
+use crate::model::{Page, Paging, RequestId, RequestRecord, RequestStatus, Scope, User};
 
 /// A request, and what it asks for.
 pub struct RequestDetail {
     pub record: RequestRecord,
+    pub approvers_needed: usize,
     /// Withheld if it holds a challenge password, which may still be good.
     pub csr_pem: Option<String>,
     /// While it is pending: what approving would issue, or why that is no longer possible.
@@ -25,8 +26,9 @@ impl Service {
     pub async fn request(&self, actor: &Actor, id: RequestId) -> Result<RequestRecord> {
         self.store
             .read()
-            .request(actor.reads()?, id, self.now())
+            .request(actor.reads_under_policies()?, id, self.now())
             .await?
+            .filter(|it| actor.may_use(Some(it.policy_id)))
             .ok_or(Error::NotFound("request"))
     }
 
@@ -38,16 +40,66 @@ impl Service {
             _ => None,
         };
         Ok(RequestDetail {
+            approvers_needed: self.approvers_needed(&record).await?,
             csr_pem: csr.challenge_password().is_none().then(|| csr.to_pem()),
             record,
             preview,
         })
     }
 
-    /// Issues under the policy as it is now, not as it was when the request arrived.
-    pub async fn approve(&self, actor: &Actor, id: RequestId) -> Result<Issued> {
+    /// The last approval that the policy needs issues, under the policy as it is then.
+    pub async fn approve(&self, actor: &Actor, id: RequestId) -> Result<Outcome> {
         let request = self.pending_request(actor, id).await?;
-        self.issue_approved(actor, &request).await
+        if actor.name() == request.requester {
+            return Err(Error::forbidden("nobody can approve their own request"));
+        }
+        let needed = self.approvers_needed(&request).await?;
+        if needed > 1 && self.add_approval(actor, &request, needed).await? < needed {
+            return Ok(Outcome::Pending(id));
+        }
+        Ok(Outcome::Issued(Box::new(self.issue_approved(actor, &request).await?)))
+    }
+
+    async fn approvers_needed(&self, request: &RequestRecord) -> Result<usize> {
+        let policy = self.store.read().policy(Scope::Server, request.policy_id).await?;
+        Ok(policy.ok_or(Error::NotFound("policy"))?.settings.approvers.into())
+    }
+
+    /// Returns how many approvals count: those of people who could still give one.
+    async fn add_approval(
+        &self,
+        actor: &Actor,
+        request: &RequestRecord,
+        needed: usize,
+    ) -> Result<usize> {
+        // Where one person is not enough, making the device's credential is taking part.
+        if request.owner_id == Some(actor.user()?.id) {
+            return Err(Error::forbidden("nobody can approve their own request"));
+        }
+        let mut transaction = self.store.write().await?;
+        let current = transaction.request(Scope::Server, request.id, self.now()).await?;
+        let current =
+            current.filter(|it| it.status == RequestStatus::Pending).ok_or_else(already_decided)?;
+        let is_repeat = current.approved_by.iter().any(|name| name == actor.name());
+        let mut names = vec![actor.name().to_owned()];
+        for name in current.approved_by.into_iter().filter(|name| name != actor.name()) {
+            let user = transaction.user_named(Scope::Server, &name).await?;
+            let stands =
+                |it: User| it.is_enabled() && it.role.manages() && it.belongs_in(request.tenant_id);
+            names.extend(user.is_some_and(stands).then_some(name));
+        }
+        if is_repeat && names.len() < needed {
+            return Err(Error::Conflict(
+                "you have approved this already; it needs someone else too".into(),
+            ));
+        }
+        transaction.set_approvers(request.id, &names).await?;
+        let event = self
+            .event(actor, "request", "endorsed", &request.name)
+            .with("id", request.id)
+            .with("by", &names);
+        transaction.commit(event.concerning(request.tenant_id, request.owner_id)).await?;
+        Ok(names.len())
     }
 
     pub async fn reject(

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
+use super::setup::Parent;
 use super::{Actor, Error, Result, Service};
 use crate::model::{AuthorityId, AuthorityRecord, CrlState, Policy, TenantId};
 use crate::pki::certificate::Certificate;
@@ -19,6 +20,7 @@ pub struct Authority {
     /// Its own certificate, then each one above it, the root last.
     pub chain: Vec<Certificate>,
     signer: Option<Signer>,
+    pub(super) generation: i64,
     /// Held while its CRL is rebuilt, so that simultaneous reasons to rebuild lead to one.
     pub(super) crl_lock: tokio::sync::Mutex<()>,
 }
@@ -48,6 +50,10 @@ impl Authority {
 
     pub fn has_key(&self) -> bool {
         self.signer.is_some()
+    }
+
+    pub(super) fn as_parent(&self) -> Result<Parent<'_>> {
+        Ok(Parent { name: &self.name, certificate: self.certificate(), signer: self.signer()? })
     }
 
     pub(super) fn signer(&self) -> Result<&Signer> {
@@ -112,14 +118,18 @@ impl Service {
         let records = self.store.read().authorities().await?;
         let mut loaded = self.authorities.0.write();
         for (id, record) in records {
-            if loaded.all.iter().all(|known| known.id != id) {
-                let parent = loaded.all.iter().find(|it| Some(it.id) == record.parent_id).cloned();
-                let authority =
-                    Arc::new(self.assemble(id, record, parent).map_err(Error::internal)?);
-                for hashes in IssuerHashes::all(authority.certificate())? {
-                    loaded.by_hashes.insert(hashes, authority.clone());
-                }
-                loaded.all.push(authority);
+            let place = loaded.all.iter().position(|known| known.id == id);
+            if place.is_some_and(|place| loaded.all[place].generation >= record.generation) {
+                continue;
+            }
+            let parent = loaded.all.iter().find(|it| Some(it.id) == record.parent_id).cloned();
+            let authority = Arc::new(self.assemble(id, record, parent).map_err(Error::internal)?);
+            for hashes in IssuerHashes::all(authority.certificate())? {
+                loaded.by_hashes.insert(hashes, authority.clone());
+            }
+            match place {
+                Some(place) => loaded.all[place] = authority,
+                None => loaded.all.push(authority),
             }
         }
         Ok(())
@@ -131,12 +141,14 @@ impl Service {
         record: AuthorityRecord,
         parent: Option<Arc<Authority>>,
     ) -> crate::pki::Result<Authority> {
-        let AuthorityRecord { tenant_id, name, certificate, sealed_key, digest, .. } = record;
+        let AuthorityRecord {
+            tenant_id, name, certificate, sealed_key, digest, generation, ..
+        } = record;
         let signer =
             sealed_key.map(|sealed| Signer::unseal(&self.master_key, &name, &sealed, digest));
         let mut chain = vec![Certificate::from_der(certificate)?];
         chain.extend(parent.iter().flat_map(|parent| parent.chain.clone()));
         let (signer, crl_lock) = (signer.transpose()?, Default::default());
-        Ok(Authority { id, tenant_id, name, parent, chain, signer, crl_lock })
+        Ok(Authority { id, tenant_id, name, parent, chain, signer, generation, crl_lock })
     }
 }

@@ -11,11 +11,22 @@ impl Service {
         filter: &CertificateFilter,
         paging: &Paging,
     ) -> Result<Page<CertificateRecord>> {
-        Ok(self.store.read().certificates(actor.reads()?, filter, paging, self.now()).await?)
+        let filter =
+            CertificateFilter { policy_ids: actor.limits.policies.clone(), ..filter.clone() };
+        Ok(self
+            .store
+            .read()
+            .certificates(actor.reads_under_policies()?, &filter, paging, self.now())
+            .await?)
     }
 
     pub async fn certificate(&self, actor: &Actor, id: CertificateId) -> Result<Issued> {
-        Issued::load(self, actor.reads()?, id).await
+        let issued = Issued::load(self, actor.reads_under_policies()?, id).await?;
+        if actor.may_use(issued.record().policy_id) {
+            Ok(issued)
+        } else {
+            Err(Error::NotFound("certificate"))
+        }
     }
 
     /// Public, like OCSP: it tells nothing to someone who does not already have the serial.

@@ -45,6 +45,7 @@ impl Service {
             owner_id: actor.user()?.id,
             hash: &fast_hash(&value),
             name: name.as_deref().filter(|name| !name.is_empty()),
+            is_voucher: false,
             created_at: now,
             expires_at: now + order.validity.unwrap_or(self.settings.scep.challenge_validity),
         };
@@ -81,6 +82,11 @@ impl Service {
         let challenge = challenge.ok_or(Error::NotFound("challenge password"))?;
         if challenge.status == ChallengeStatus::Consumed {
             return Err(Error::Conflict("this challenge password has been used already".into()));
+        }
+        if challenge.is_voucher && challenge.status == ChallengeStatus::Available {
+            return Err(Error::Conflict(
+                "a profile's challenge cannot be withdrawn; it must expire".into(),
+            ));
         }
         transaction.delete_challenge(id).await?;
         Ok(transaction.commit(self.challenge_event(actor, "deleted", &challenge)).await?)
@@ -125,6 +131,7 @@ impl Service {
             owner_id: owner.id,
             hash: &hash,
             name: None,
+            is_voucher: true,
             created_at,
             expires_at,
         };
@@ -141,7 +148,7 @@ impl Service {
     }
 
     async fn challenge_policy(&self, actor: &Actor, reference: Option<&str>) -> Result<Policy> {
-        actor.writes()?;
+        actor.writes_under_policies()?;
         if !(self.settings.scep.enabled && self.settings.scep.challenges) {
             return Err(Error::invalid("SCEP challenge passwords are switched off on this server"));
         }

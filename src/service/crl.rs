@@ -44,6 +44,9 @@ impl Service {
         for state in self.store.read().crl_states(None).await? {
             // One authority's trouble must not let another's CRL lapse.
             let authority = self.authority(state.authority_id).await?;
+            if authority.generation != state.generation {
+                self.load_authorities().await?;
+            }
             if authority.has_key() && self.is_due(state) {
                 outcome = outcome.and(self.refresh_crl(&authority).await);
             }

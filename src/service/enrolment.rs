@@ -57,7 +57,7 @@ impl Service {
             name: format!("certificate:{}", record.serial),
             policy,
             owner,
-            proof: Proof::Certificate(ours.into()),
+            proof: Proof::Certificate(ours.into(), None),
         })
     }
 

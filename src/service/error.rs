@@ -24,6 +24,9 @@ pub enum Error {
     /// Something that we depend on is down. Asking again later may work.
     #[error("{0}")]
     Unavailable(String),
+    /// The same, in words that the caller may hear.
+    #[error("{0}")]
+    Down(&'static str),
     #[error("{0}")]
     Internal(String),
 }
@@ -49,7 +52,7 @@ impl Error {
 
     /// Whether the caller, not the server, is the cause.
     pub fn is_callers_fault(&self) -> bool {
-        !matches!(self, Self::Unavailable(_) | Self::Internal(_))
+        !matches!(self, Self::Unavailable(_) | Self::Down(_) | Self::Internal(_))
     }
 
     /// Whether the same call may succeed later, with nothing changed by the caller.
@@ -74,7 +77,7 @@ impl Error {
 }
 
 /// Words a refused duplicate for the thing that was being named.
-pub(super) fn taken(what: &str, name: &str) -> impl FnOnce(store::Error) -> Error {
+pub(super) fn taken(what: &str, name: &str) -> impl FnOnce(store::Error) -> Error + use<> {
     let problem = format!("there is already {what} named {name}");
     |error| match error {
         store::Error::Duplicate => Error::Conflict(problem),

@@ -17,6 +17,10 @@ impl Service {
         Ok(self.store.read().events(actor.reads()?, filter, paging).await?)
     }
 
+    pub async fn one_event(&self, actor: &Actor, id: i64) -> Result<Event> {
+        self.store.read().event(actor.reads()?, id).await?.ok_or(Error::NotFound("event"))
+    }
+
     /// An event filed under the actor's own tenant. Text from outside is shortened and made tame.
     pub(super) fn event(&self, actor: &Actor, resource: &str, action: &str, name: &str) -> Event {
         Event {
@@ -39,17 +43,19 @@ impl Service {
         if error.may_pass() {
             return error;
         }
-        // Strangers must not be able to fill the disk through the trail.
+        // Strangers and looping devices must not be able to fill the disk through the trail.
         let address = event.address.as_ref().and_then(|address| address.parse().ok());
-        let reason = match event.actor.as_str() {
-            ANONYMOUS => match self.passwords.throttle.count_refusal(address, self.now()) {
+        let is_limited =
+            event.actor == ANONYMOUS || ["est", "scep"].contains(&event.channel.as_str());
+        let reason = match is_limited {
+            true => match self.passwords.throttle.count_refusal(address, self.now()) {
                 Ordering::Less => error.to_string(),
                 Ordering::Equal => {
                     format!("{error}; more from this address go unrecorded for five minutes")
                 }
                 Ordering::Greater => return error,
             },
-            _ => error.to_string(),
+            false => error.to_string(),
         };
         tracing::info!("{} {} {}: {reason}", event.resource, event.action, event.name);
         if let Err(failure) = self.record(event.with("reason", reason)).await {

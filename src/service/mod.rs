@@ -3,6 +3,7 @@
 mod accounts;
 mod actor;
 mod approval;
+mod audit;
 mod authorities;
 mod certificates;
 mod challenges;
@@ -24,7 +25,9 @@ mod revocation;
 mod scep;
 mod secrets;
 mod setup;
+mod spreadsheet;
 mod templates;
+mod tenants;
 mod throttle;
 mod tokens;
 mod users;
@@ -33,20 +36,22 @@ mod workers;
 use std::sync::Arc;
 
 pub use accounts::AccountOrder;
-pub use actor::{Actor, Origin};
+pub use actor::{Actor, Confinement, Origin};
 pub use approval::RequestDetail;
+pub use audit::Verification;
 pub use authorities::Authority;
 pub use challenges::ChallengeOrder;
 pub use enrolment::Target;
 pub use error::{Error, Result};
 pub use est::{EstRequest, KeyPackage};
 pub use issuing::{Issued, Order, Outcome, Preview};
-pub use login::csrf_token;
+pub use login::{SecondFactorState, csrf_token};
 pub use own_certificate::Identity;
 pub use setup::{Installation, move_aside};
 pub use templates::{TemplateOrder, TemplatePreview};
+pub use tenants::{TenantChange, TenantDetail, TenantOrder};
 pub use tokens::TokenOrder;
-pub use users::UserOrder;
+pub use users::{UserChange, UserOrder};
 
 use crate::config::Settings;
 use crate::model::{Clock, Timestamp};
@@ -67,6 +72,7 @@ pub struct Parts {
     crls: crl::Publisher,
     agents: scep::Agents,
     key_makers: workers::Workers,
+    directory_places: tokio::sync::Semaphore,
 }
 
 impl std::ops::Deref for Service {

@@ -1,6 +1,7 @@
 //! What things may be called. Names go into URLs, file names and logs, so they are plain.
 
 use super::{Error, Result};
+use crate::pki::general_name::GeneralName;
 use crate::pki::text::excerpt;
 
 const LONGEST: usize = 64;
@@ -17,7 +18,21 @@ pub fn file_like(name: &str) -> Result<String> {
 
 /// For users and enrollment accounts. Case and surrounding space do not count.
 pub fn login(field: &'static str, name: &str) -> Result<String> {
-    checked(field, &name.to_ascii_lowercase(), "-_.@+", "letters, digits and - _ . @ +")
+    checked(field, &canonical(name), "-_.@+", "letters, digits and - _ . @ +")
+}
+
+/// The one spelling under which a login name is looked up and its attempts are counted.
+pub fn canonical(name: &str) -> String {
+    excerpt(&name.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase())
+}
+
+/// `None` if it is absent or blank.
+pub fn email(address: Option<&str>) -> Result<Option<String>> {
+    let Some(address) = address.map(str::trim).filter(|address| !address.is_empty()) else {
+        return Ok(None);
+    };
+    GeneralName::Email(address.to_owned()).check().map_err(|error| Error::field("email", error))?;
+    Ok(Some(address.to_owned()))
 }
 
 /// For descriptions and other text that is only ever shown.

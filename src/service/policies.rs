@@ -12,32 +12,52 @@ use crate::store::{self, PolicyLinks, Transaction};
 
 impl Service {
     pub async fn policies(&self, actor: &Actor, paging: &Paging) -> Result<Page<Policy>> {
-        Ok(self.store.read().policies(actor.reads()?, paging).await?)
+        Ok(self
+            .store
+            .read()
+            .policies(actor.reads_under_policies()?, actor.limits.policies.as_deref(), paging)
+            .await?)
     }
 
-    /// By id, by name within the actor's own tenant, or by label.
+    /// By id, by label, or by name: the tenant's, else the actor's own.
     pub async fn policy(&self, actor: &Actor, reference: &str) -> Result<Policy> {
-        let (scope, mut db) = (actor.reads()?, self.store.read());
+        let (scope, user, mut db) =
+            (actor.reads_under_policies()?, actor.user()?, self.store.read());
         let found = match reference.parse() {
             Ok(id) => db.policy(scope, PolicyId(id)).await?,
             Err(_) if reference.contains('.') => db.policy_labelled(scope, reference).await?,
-            Err(_) => db.policy_labelled(scope, &label(&actor.user()?.tenant, reference)).await?,
+            Err(_) => match db.policy_labelled(scope, &label(&user.tenant, reference)).await? {
+                Some(shared) => Some(shared),
+                None => {
+                    db.policy_labelled(scope, &own_label(&user.tenant, user.id, reference)).await?
+                }
+            },
         };
-        found.ok_or(Error::NotFound("policy"))
+        found.filter(|policy| actor.may_use(Some(policy.id))).ok_or(Error::NotFound("policy"))
     }
 
+    /// With `narrows`, anyone's own policy. Without, a manager's for the whole tenant.
     pub async fn create_policy(
         &self,
         actor: &Actor,
         mut settings: PolicySettings,
     ) -> Result<Policy> {
-        let scope = actor.manages()?;
+        let (scope, user) = (actor.writes()?, actor.user()?);
+        if settings.narrows.is_none() && !actor.can_manage() {
+            return Err(Error::forbidden(
+                "your own policy can only narrow a shared one; name that in `narrows`",
+            ));
+        }
         settings.name = names::slug(&settings.name)?;
+        let (tenant_id, links) = self.check_policy(actor, scope, user.id, &mut settings).await?;
         let mut transaction = self.store.write().await?;
-        let links = self.check_policy(&mut transaction, scope, &mut settings).await?;
-        let tenant = transaction.tenant(links.tenant_id).await?.ok_or(Error::NotFound("tenant"))?;
-        let label = label(&tenant.name, &settings.name);
-        let inserted = transaction.insert_policy(&label, &settings, links, self.now()).await;
+        let tenant = transaction.tenant(tenant_id).await?.ok_or(Error::NotFound("tenant"))?;
+        let label = match links {
+            PolicyLinks::Shared { .. } => label(&tenant.name, &settings.name),
+            PolicyLinks::Narrowing { .. } => own_label(&tenant.name, user.id, &settings.name),
+        };
+        let inserted =
+            transaction.insert_policy(tenant_id, &label, &settings, links, self.now()).await;
         let id = inserted.map_err(taken("a policy", &settings.name))?;
         self.store_webhook_token(&mut transaction, id, &settings.scep).await?;
         self.commit_policy(actor, transaction, id, "created").await
@@ -50,16 +70,20 @@ impl Service {
         reference: &str,
         mut settings: PolicySettings,
     ) -> Result<Policy> {
-        actor.manages()?;
-        let old = self.policy(actor, reference).await?;
+        let old = self.changeable_policy(actor, reference).await?;
         if !settings.name.is_empty() && settings.name != old.settings.name {
             return Err(Error::field("name", "a policy cannot be renamed; make a copy instead"));
+        } else if settings.narrows.is_some() != old.owner_id.is_some() {
+            return Err(Error::field(
+                "narrows",
+                "a shared policy narrows none, and a user's own always narrows one",
+            ));
         }
         settings.name = old.settings.name;
+        let owner = old.owner_id.unwrap_or(actor.user()?.id);
+        let (_, links) =
+            self.check_policy(actor, Scope::Tenant(old.tenant_id), owner, &mut settings).await?;
         let mut transaction = self.store.write().await?;
-        let links = self
-            .check_policy(&mut transaction, Scope::Tenant(old.tenant_id), &mut settings)
-            .await?;
         transaction.update_policy(old.id, &settings, links, self.now()).await?;
         // Or whoever can edit the policy could have the token sent to a server of their own.
         if settings.scep.webhook_url != old.settings.scep.webhook_url {
@@ -69,10 +93,9 @@ impl Service {
         self.commit_policy(actor, transaction, old.id, "updated").await
     }
 
-    /// Its certificates stay valid.
+    /// Its certificates stay valid, but cannot be renewed.
     pub async fn delete_policy(&self, actor: &Actor, reference: &str) -> Result<()> {
-        actor.manages()?;
-        let policy = self.policy(actor, reference).await?;
+        let policy = self.changeable_policy(actor, reference).await?;
         if let Some(protocol) = policy.default_for.first() {
             return Err(Error::Conflict(format!(
                 "this policy is the default for {protocol}; choose another first"
@@ -85,14 +108,23 @@ impl Service {
             ));
         }
         transaction.delete_policy(policy.id).await.map_err(|error| match error {
-            store::Error::InUse => {
-                Error::Conflict("enrollment accounts still use this policy".into())
-            }
+            store::Error::InUse => Error::Conflict(
+                "enrollment accounts, or users' own policies, still use this policy".into(),
+            ),
             other => other.into(),
         })?;
         transaction.delete_secret(&webhook_secret(policy.id)).await?;
         let event = self.event(actor, "policy", "deleted", &policy.label);
-        Ok(transaction.commit(event.concerning(policy.tenant_id, None)).await?)
+        Ok(transaction.commit(event.concerning(policy.tenant_id, policy.owner_id)).await?)
+    }
+
+    async fn changeable_policy(&self, actor: &Actor, reference: &str) -> Result<Policy> {
+        actor.writes()?;
+        let policy = self.policy(actor, reference).await?;
+        if policy.owner_id.is_none() {
+            actor.manages()?;
+        }
+        Ok(policy)
     }
 
     /// Makes it its tenant's default for a protocol.
@@ -104,6 +136,9 @@ impl Service {
     ) -> Result<Policy> {
         actor.manages()?;
         let policy = self.policy(actor, reference).await?;
+        if policy.owner_id.is_some() {
+            return Err(Error::Conflict("only a shared policy can be a default".into()));
+        }
         let mut transaction = self.store.write().await?;
         transaction.set_default_policy(policy.tenant_id, protocol, policy.id).await?;
         self.commit_policy(actor, transaction, policy.id, "made_default").await
@@ -136,7 +171,13 @@ impl Service {
     ) -> Result<Policy> {
         let Some(reference) = reference.map(str::trim) else {
             let default = self.store.read().default_policy(&actor.user()?.tenant, protocol).await?;
-            return default.ok_or(Error::NotFound("default policy"));
+            let missing = || {
+                Error::field(
+                    "policy",
+                    "this token may not use the default policy; name one of its own",
+                )
+            };
+            return default.filter(|it| actor.may_use(Some(it.id))).ok_or_else(missing);
         };
         self.policy(actor, reference).await.map_err(|error| match error {
             Error::NotFound(_) => {
@@ -146,14 +187,33 @@ impl Service {
         })
     }
 
+    /// Returns its tenant, and the rows that it names.
     async fn check_policy(
         &self,
-        transaction: &mut Transaction,
+        actor: &Actor,
         scope: Scope,
+        owner: UserId,
         settings: &mut PolicySettings,
-    ) -> Result<PolicyLinks> {
+    ) -> Result<(TenantId, PolicyLinks)> {
         settings.description = names::remark("description", &settings.description)?;
         settings.validate()?;
+        if let Some(reference) = &settings.narrows {
+            let wider = self.policy(actor, reference).await.ok();
+            let wider =
+                wider.filter(|it| it.owner_id.is_none() && scope.includes_tenant(it.tenant_id));
+            let wider = wider.ok_or_else(|| {
+                Error::field(
+                    "narrows",
+                    format!("there is no shared policy \"{}\"", excerpt(reference)),
+                )
+            })?;
+            settings.check_narrows(&wider.settings)?;
+            *settings = PolicySettings {
+                narrows: Some(wider.label),
+                ..settings.clone().within(&wider.settings)
+            };
+            return Ok((wider.tenant_id, PolicyLinks::Narrowing { owner, wider: wider.id }));
+        }
         let missing = |field, name: &str| {
             Error::field(field, format!("there is no {field} \"{}\"", excerpt(name)))
         };
@@ -162,16 +222,15 @@ impl Service {
         let authority = authority.ok_or_else(|| missing("authority", &settings.authority))?;
         authority.signer().map_err(|problem| Error::field("authority", problem))?;
         let template =
-            transaction.template_named(authority.tenant_id, None, &settings.template).await?;
+            self.store.read().template_named(authority.tenant_id, None, &settings.template).await?;
         let template = template.ok_or_else(|| missing("template", &settings.template))?;
         check_template(&template.text, settings, &authority).map_err(|problem| {
             Error::field("template", format!("template {}: {problem}", template.name))
         })?;
-        Ok(PolicyLinks {
-            tenant_id: authority.tenant_id,
-            authority_id: authority.id,
-            template_id: template.id,
-        })
+        Ok((
+            authority.tenant_id,
+            PolicyLinks::Shared { authority: authority.id, template: template.id },
+        ))
     }
 
     async fn commit_policy(
@@ -187,7 +246,7 @@ impl Service {
             .event(actor, "policy", action, &policy.label)
             .with("settings", &policy.settings)
             .with("default_for", &policy.default_for);
-        transaction.commit(event.concerning(policy.tenant_id, None)).await?;
+        transaction.commit(event.concerning(policy.tenant_id, policy.owner_id)).await?;
         Ok(policy)
     }
 }
@@ -215,9 +274,11 @@ pub(super) async fn add_built_ins(
         let template_id = transaction.insert_template(&template).await?;
         for policy in policies.iter().filter(|policy| policy.template == built_in.name) {
             let authority_id = if policy.authority == usual.1 { usual.0 } else { rsa.0 };
-            let links = PolicyLinks { tenant_id: tenant.id, authority_id, template_id };
+            let links = PolicyLinks::Shared { authority: authority_id, template: template_id };
             let label = label(&tenant.name, &policy.name);
-            let id = transaction.insert_policy(&label, policy, links, tenant.created_at).await?;
+            let id = transaction
+                .insert_policy(tenant.id, &label, policy, links, tenant.created_at)
+                .await?;
             match policy.name.as_str() {
                 EST_POLICY => transaction.set_default_policy(tenant.id, Protocol::Est, id).await?,
                 SCEP_POLICY => {
@@ -254,4 +315,8 @@ pub(super) fn check_template(
 /// Names have no dots, so no tenant can take a label that another would need.
 fn label(tenant: &str, name: &str) -> String {
     if tenant == DEFAULT_TENANT { name.to_owned() } else { format!("{tenant}.{name}") }
+}
+
+fn own_label(tenant: &str, owner: UserId, name: &str) -> String {
+    format!("{tenant}.{owner}.{name}")
 }

@@ -10,7 +10,7 @@ impl Service {
     pub async fn revoke(&self, actor: &Actor, id: CertificateId, reason: Reason) -> Result<Issued> {
         // CRLs and OCSP answers are backdated, and must not predate a revocation that they report.
         let now = self.now() - crate::policy::plan::BACKDATE;
-        self.change_revocation(actor, actor.writes()?, id, |record| {
+        self.change_revocation(actor, actor.writes_under_policies()?, id, |record| {
             let at = match record.revocation {
                 None => now,
                 Some(old) if old.reason == reason || old.reason == Reason::CertificateHold => {
@@ -47,8 +47,11 @@ impl Service {
         decide: impl FnOnce(&CertificateRecord) -> Result<Option<Revocation>>,
     ) -> Result<Issued> {
         let mut transaction = self.store.write().await?;
-        let record =
-            transaction.certificate(scope, id).await?.ok_or(Error::NotFound("certificate"))?;
+        let record = transaction
+            .certificate(scope, id)
+            .await?
+            .filter(|it| actor.may_use(it.policy_id))
+            .ok_or(Error::NotFound("certificate"))?;
         if record.policy_id.is_none() && scope != Scope::Server {
             return Err(Error::forbidden("only an admin can revoke the server's own certificates"));
         }

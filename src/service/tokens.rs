@@ -4,16 +4,24 @@ use secrecy::SecretString;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
+use super::actor::Limits;
 use super::passwords::{self, fast_hash};
+use super::users::managed_user;
 use super::{Actor, Error, Origin, Result, Service, names};
-use crate::model::{ApiToken, Page, Paging, Period, Scope, TokenId, User};
+use crate::model::*;
 
 #[derive(Debug, Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct TokenOrder {
     pub name: String,
-    /// By default `api_token_default_validity`.
+    /// By default `api_token_default_validity`. Never longer than that of the token that asks.
     pub validity: Option<Period>,
+    #[serde(default)]
+    pub read_only: bool,
+    /// Limits it to issuing, finding and revoking certificates under these policies.
+    pub policies: Option<Vec<String>>,
+    /// 24 to 256 characters; by default `api_token_length`.
+    pub length: Option<usize>,
 }
 
 impl Service {
@@ -33,7 +41,15 @@ impl Service {
             transaction.touch_token(token.id, now).await?;
             transaction.commit_unrecorded().await?;
         }
-        Ok(Actor::for_user(owner, origin))
+        let policies =
+            token.policies.map(|policies| policies.into_iter().map(|policy| policy.id).collect());
+        let limits = Limits {
+            read_only: token.read_only,
+            policies,
+            token_ends: Some(token.expires_at),
+            confinement: None,
+        };
+        Ok(Actor::for_user(owner, limits, origin))
     }
 
     /// The secret is returned this once; only its hash is kept.
@@ -42,7 +58,7 @@ impl Service {
         actor: &Actor,
         order: TokenOrder,
     ) -> Result<(ApiToken, SecretString)> {
-        self.mint_token(actor, actor.user()?, order).await
+        self.mint_token(actor, actor, order).await
     }
 
     /// Only the shell can make a token in someone else's name.
@@ -51,9 +67,10 @@ impl Service {
         username: &str,
         order: TokenOrder,
     ) -> Result<SecretString> {
-        let actor = Actor::shell();
-        let owner = self.managed_user(&actor, username).await?;
-        Ok(self.mint_token(&actor, &owner, order).await?.1)
+        let shell = Actor::shell();
+        let owner =
+            Actor::for_user(self.user(&shell, username).await?, Limits::default(), shell.origin);
+        Ok(self.mint_token(&shell, &owner, order).await?.1)
     }
 
     pub async fn tokens(&self, actor: &Actor, paging: &Paging) -> Result<Page<ApiToken>> {
@@ -61,47 +78,58 @@ impl Service {
     }
 
     pub async fn delete_token(&self, actor: &Actor, id: TokenId) -> Result<()> {
-        let token = self.store.read().token(actor.reads()?, id).await?;
-        let token = token.ok_or(Error::NotFound("token"))?;
-        if actor.owner().is_none_or(|user| user.id != token.owner_id) {
-            self.managed_user(actor, &token.owner).await?;
-        }
+        let user = actor.token_holder()?;
         let mut transaction = self.store.write().await?;
+        let token = transaction.token(actor.reads()?, id).await?.ok_or(Error::NotFound("token"))?;
+        if token.owner_id != user.id {
+            managed_user(&mut transaction, actor.manages()?, &token.owner).await?;
+        }
         transaction.delete_token(id).await?;
-        let event = self.event(actor, "token", "deleted", &token.name).with("owner", &token.owner);
-        Ok(transaction.commit(event.concerning(token.tenant_id, Some(token.owner_id))).await?)
+        Ok(transaction.commit(self.token_event(actor, "deleted", &token)).await?)
     }
 
     async fn mint_token(
         &self,
         actor: &Actor,
-        owner: &User,
+        owner: &Actor,
         order: TokenOrder,
     ) -> Result<(ApiToken, SecretString)> {
-        let (general, now) = (&self.settings.general, self.now());
-        let name = names::remark("name", &order.name)?;
+        let (user, general, now) = (owner.token_holder()?, &self.settings.general, self.now());
+        let (name, length) =
+            (names::remark("name", &order.name)?, order.length.unwrap_or(general.token_length));
         if name.is_empty() {
             return Err(Error::field("name", "the name is missing"));
+        } else if !(24..=256).contains(&length) {
+            return Err(Error::field("length", "the length must be from 24 to 256"));
         }
+        let mut policies = Vec::new();
+        for reference in order.policies.iter().flatten().take(100) {
+            let policy = self.usable_policy(owner, Some(reference), Protocol::Est).await?;
+            policies.push(NamedPolicy { id: policy.id, label: policy.label });
+        }
+        let wanted_end = now + order.validity.unwrap_or(general.token_validity);
         let mut token = ApiToken {
             id: TokenId(0),
             name,
-            owner: owner.username.clone(),
-            owner_id: owner.id,
-            tenant_id: owner.tenant_id,
+            owner: user.username.clone(),
+            owner_id: user.id,
+            tenant_id: user.tenant_id,
+            read_only: order.read_only,
+            policies: order.policies.map(|_| policies),
             created_at: now,
-            expires_at: now + order.validity.unwrap_or(general.token_validity),
+            expires_at: owner.limits.token_ends.map_or(wanted_end, |end| end.min(wanted_end)),
             last_used_at: None,
         };
-        let secret = passwords::generate(general.token_length);
+        let secret = passwords::generate(length);
         let mut transaction = self.store.write().await?;
         token.id = transaction.insert_token(&token, &fast_hash(&secret)).await?;
-        let event = self
-            .event(actor, "token", "created", &token.name)
-            .concerning(owner.tenant_id, Some(owner.id))
-            .with("owner", &token.owner)
-            .with("expires_at", token.expires_at);
-        transaction.commit(event).await?;
+        transaction.commit(self.token_event(actor, "created", &token)).await?;
         Ok((token, secret))
+    }
+
+    fn token_event(&self, actor: &Actor, action: &str, token: &ApiToken) -> Event {
+        self.event(actor, "token", action, &token.name)
+            .concerning(token.tenant_id, Some(token.owner_id))
+            .with("token", token)
     }
 }

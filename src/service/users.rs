@@ -1,4 +1,4 @@
-//! Creating users, and giving them new passwords.
+//! Managing other people's accounts.
 
 use secrecy::SecretString;
 use serde::Deserialize;
@@ -6,8 +6,8 @@ use utoipa::ToSchema;
 
 use super::error::taken;
 use super::{Actor, Error, Result, Service, names, passwords};
-use crate::model::{DEFAULT_TENANT, Role, Scope, Tenant, User, UserStatus};
-use crate::store::NewUser;
+use crate::model::*;
+use crate::store::{self, Db, Login, NewUser, Transaction};
 
 #[derive(Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -19,9 +19,37 @@ pub struct UserOrder {
     pub role: Role,
     /// By default the caller's own.
     pub tenant: Option<String>,
+    pub email: Option<String>,
+}
+
+/// What a manager can do to an account.
+#[derive(Clone, Copy, Debug)]
+pub enum UserChange {
+    /// Approves a pending account, or lifts a suspension.
+    Activate,
+    Suspend,
+    Role(Role),
+    EndSessions,
+    RemoveSecondFactor,
+    Delete,
 }
 
 impl Service {
+    pub async fn users(
+        &self,
+        actor: &Actor,
+        filter: &UserFilter,
+        paging: &Paging,
+    ) -> Result<Page<User>> {
+        Ok(self.store.read().users(actor.reads()?, filter, paging).await?)
+    }
+
+    pub async fn user(&self, actor: &Actor, username: &str) -> Result<User> {
+        let user =
+            self.store.read().user_named(actor.reads()?, &names::canonical(username)).await?;
+        user.ok_or(Error::NotFound("user"))
+    }
+
     /// Also returns the one-time password, if one was generated.
     pub async fn create_user(
         &self,
@@ -29,63 +57,141 @@ impl Service {
         order: UserOrder,
     ) -> Result<(User, Option<SecretString>)> {
         let scope = actor.manages()?;
-        if order.role == Role::Admin && scope != Scope::Server {
-            return Err(Error::forbidden("only an admin can make an admin"));
-        }
         let username = names::login("username", &order.username)?;
         let tenant = self.chosen_tenant(actor, order.tenant.as_deref()).await?;
+        check_grant(scope, order.role, &tenant.name)?;
+        let email = names::email(order.email.as_deref())?;
         let one_time = order.password.is_none();
         let password = order.password.unwrap_or_else(one_time_password);
         let new = NewUser {
             tenant_id: tenant.id,
             username: &username,
+            email: email.as_deref(),
             role: order.role,
             status: UserStatus::Active,
-            password_hash: &self.passwords.hash(&password).await?,
-            must_change_password: one_time,
+            login: Login::Password { hash: &self.passwords.hash(&password).await?, one_time },
             now: self.now(),
         };
         let mut transaction = self.store.write().await?;
-        let id = transaction.insert_user(new).await.map_err(taken("a user", &username))?;
-        let user = transaction.user(scope, id).await?.ok_or(Error::NotFound("user"))?;
-        let event = self.event(actor, "user", "created", &username).with("role", order.role);
-        transaction.commit(event.concerning(tenant.id, Some(id))).await?;
+        let user = insert_user(&mut transaction, new).await?;
+        transaction.commit(self.user_event(actor, "created", &user)).await?;
         Ok((user, one_time.then_some(password)))
+    }
+
+    /// Returns the user as they are afterwards.
+    pub async fn change_user(
+        &self,
+        actor: &Actor,
+        username: &str,
+        change: UserChange,
+    ) -> Result<User> {
+        let scope = actor.manages()?;
+        let mut transaction = self.store.write().await?;
+        let old = managed_user(&mut transaction, scope, username).await?;
+        let (action, user) = match change {
+            UserChange::Activate if old.status == UserStatus::Unmapped => {
+                return Err(Error::Conflict(
+                    "this user is in none of the directory's mapped groups".into(),
+                ));
+            }
+            UserChange::Activate => {
+                let action =
+                    if old.status == UserStatus::Pending { "approved" } else { "activated" };
+                (action, User { status: UserStatus::Active, ..old.clone() })
+            }
+            UserChange::Suspend => {
+                ("suspended", User { status: UserStatus::Suspended, ..old.clone() })
+            }
+            UserChange::Role(role) => {
+                check_grant(scope, role, &old.tenant)?;
+                if self.is_mapped(old.source) {
+                    return Err(Error::Conflict(
+                        "this user's role comes from their groups in the directory".into(),
+                    ));
+                }
+                ("role_changed", User { role, ..old.clone() })
+            }
+            UserChange::EndSessions => {
+                transaction.end_sessions(old.id).await?;
+                ("logged_out", User { last_seen_at: None, ..old.clone() })
+            }
+            UserChange::RemoveSecondFactor => {
+                transaction.delete_second_factor(old.id).await?;
+                transaction.end_sessions(old.id).await?;
+                ("second_factor_removed", User { has_second_factor: false, ..old.clone() })
+            }
+            UserChange::Delete => {
+                transaction.delete_user(old.id).await.map_err(|error| match error {
+                    store::Error::InUse => Error::Conflict(
+                        "someone else's enrollment account uses this user's policy".into(),
+                    ),
+                    other => other.into(),
+                })?;
+                ("deleted", old.clone())
+            }
+        };
+        transaction.update_user(&user).await?;
+        // Writers take turns, so two admins cannot each remove the other.
+        if old.role == Role::Admin
+            && transaction.count_users(Scope::Server, Some(Role::Admin), UserStatus::Active).await?
+                == 0
+        {
+            return Err(Error::Conflict("this is the last admin; make another first".into()));
+        }
+        transaction.commit(self.user_event(actor, action, &user)).await?;
+        Ok(user)
     }
 
     /// Gives the user a one-time password, and ends their sessions.
     pub async fn reset_password(&self, actor: &Actor, username: &str) -> Result<SecretString> {
-        let user = self.managed_user(actor, username).await?;
-        let password = one_time_password();
+        let (scope, password) = (actor.manages()?, one_time_password());
         let hash = self.passwords.hash(&password).await?;
         let mut transaction = self.store.write().await?;
+        let user = managed_user(&mut transaction, scope, username).await?;
+        if user.source != UserSource::Local {
+            return Err(Error::Conflict("this user's password is kept in the directory".into()));
+        }
         transaction.set_password(user.id, &hash, true).await?;
-        let event = self.event(actor, "user", "password_reset", &user.username);
-        transaction.commit(event.concerning(user.tenant_id, Some(user.id))).await?;
+        transaction.commit(self.user_event(actor, "password_reset", &user)).await?;
         Ok(password)
     }
 
-    /// A user whom the actor may act upon. A manager cannot reach an admin.
-    pub(super) async fn managed_user(&self, actor: &Actor, username: &str) -> Result<User> {
-        let scope = actor.manages()?;
-        let user =
-            self.store.read().user_named(scope, &username.trim().to_ascii_lowercase()).await?;
-        match user.ok_or(Error::NotFound("user"))? {
-            user if user.role == Role::Admin && scope != Scope::Server => {
-                Err(Error::forbidden("only an admin can change an admin"))
-            }
-            user => Ok(user),
-        }
+    pub(super) fn user_event(&self, actor: &Actor, action: &str, user: &User) -> Event {
+        self.event(actor, "user", action, &user.username)
+            .concerning(user.tenant_id, Some(user.id))
+            .with("role", user.role)
     }
+}
 
-    /// The named tenant if the actor can reach it; without a name, the actor's own.
-    pub(super) async fn chosen_tenant(&self, actor: &Actor, name: Option<&str>) -> Result<Tenant> {
-        let own = actor.owner().map_or(DEFAULT_TENANT, |user| &user.tenant);
-        let tenant = self.store.read().tenant_named(actor.reads()?, name.unwrap_or(own)).await?;
-        tenant.ok_or(Error::NotFound("tenant"))
+/// A user within a manager's reach, which an admin is not.
+pub(super) async fn managed_user(db: &mut Db, scope: Scope, username: &str) -> Result<User> {
+    match db.user_named(scope, &names::canonical(username)).await?.ok_or(Error::NotFound("user"))? {
+        user if user.role == Role::Admin && scope != Scope::Server => {
+            Err(Error::forbidden("only an admin can change an admin"))
+        }
+        user => Ok(user),
     }
+}
+
+pub(super) async fn insert_user(transaction: &mut Transaction, new: NewUser<'_>) -> Result<User> {
+    let duplicate = taken("a user", new.username);
+    let id = transaction.insert_user(new).await.map_err(duplicate)?;
+    transaction.user(Scope::Server, id).await?.ok_or(Error::NotFound("user"))
 }
 
 pub(super) fn one_time_password() -> SecretString {
     passwords::generate(20)
+}
+
+/// Admins live in the one tenant that cannot be suspended.
+fn check_grant(granter: Scope, role: Role, tenant: &str) -> Result<()> {
+    match role {
+        Role::Admin if granter != Scope::Server => {
+            Err(Error::forbidden("only an admin can make an admin"))
+        }
+        Role::Admin if tenant != DEFAULT_TENANT => {
+            Err(Error::field("role", "an admin runs the whole server; use manager for one tenant"))
+        }
+        _ => Ok(()),
+    }
 }

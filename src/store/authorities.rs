@@ -25,6 +25,7 @@ impl Db {
                 certificate: row.get("certificate")?,
                 sealed_key: row.optional("sealed_key")?,
                 digest: row.get("digest")?,
+                generation: row.get("generation")?,
             };
             Ok((row.get("id")?, record))
         });
@@ -33,7 +34,8 @@ impl Db {
 
     /// Of one authority, or of all.
     pub async fn crl_states(&mut self, authority: Option<AuthorityId>) -> Result<Vec<CrlState>> {
-        let query = sql("SELECT authority_id, number, this_update, next_update, entries,
+        let query =
+            sql("SELECT authority_id, number, this_update, next_update, entries, generation,
                                 authorities.revision, crls.revision AS published_revision
                          FROM crls JOIN authorities ON authorities.id = authority_id WHERE TRUE");
         let states = query.and("authority_id = ?", authority).all(self, |row| {
@@ -45,6 +47,7 @@ impl Db {
                 entries: row.get("entries")?,
                 revision: row.get("revision")?,
                 published_revision: row.get("published_revision")?,
+                generation: row.get("generation")?,
             })
         });
         states.await
@@ -72,6 +75,16 @@ impl Transaction {
             .await?;
         sql("INSERT INTO crls (authority_id) VALUES (?)").bind(id).run(self).await?;
         Ok(id)
+    }
+
+    pub async fn replace_authority_certificate(
+        &mut self,
+        id: AuthorityId,
+        der: &[u8],
+    ) -> Result<()> {
+        let query =
+            sql("UPDATE authorities SET certificate = ?, generation = generation + 1 WHERE id = ?");
+        query.bind(der).bind(id).run(self).await.map(drop)
     }
 
     /// Takes over the entries and the number of a CRL that was issued before our time.

@@ -1,6 +1,6 @@
 //! Issued certificates and their revocation.
 
-use super::query::{Query, sql};
+use super::query::{Query, like_pattern, sql};
 use super::value::Row;
 use super::{Db, Result, Transaction, failed};
 use crate::model::*;
@@ -201,6 +201,7 @@ fn filtered(query: Query, filter: &CertificateFilter, now: Timestamp) -> Query {
     let query = query
         .and("authorities.name = ?", filter.authority.as_ref())
         .and("t.policy = ?", filter.policy.as_ref())
+        .among("t.policy_id", filter.policy_ids.as_deref())
         .and("users.username = ?", filter.owner.as_ref());
     match filter.q.as_deref().map(str::trim).filter(|text| !text.is_empty()) {
         Some(text) => searched(query, text),
@@ -212,10 +213,9 @@ fn searched(query: Query, text: &str) -> Query {
     if let Some(fingerprint) = hex::decode(text.replace(':', "")).ok().filter(|it| it.len() == 32) {
         return query.push("AND t.fingerprint = ?").bind(&fingerprint[..]);
     }
-    let literal = text.to_lowercase().replace('!', "!!").replace('%', "!%").replace('_', "!_");
     query
         .push("AND (t.search_text LIKE ? ESCAPE '!' OR t.serial = ?)")
-        .bind(format!("%{literal}%"))
+        .bind(like_pattern(text))
         .bind(text.parse::<Serial>().ok())
 }
 

@@ -11,7 +11,7 @@ use sqlx::AnyConnection;
 use super::query::sql;
 use super::value::{Row, json};
 use super::{Result, failed, files};
-use crate::model::Event;
+use crate::model::{Event, Timestamp};
 use crate::pki::digest::{self, Digest};
 
 /// Keeps the number of parameters, and of distinct statements to prepare, small.
@@ -62,11 +62,15 @@ impl Chain {
             Some(row) => Link { id: row.get("id")?, mac: row.get("mac")? },
             None => Link::default(),
         };
-        // If the tail was cut off, carry on from where it ended, so that the gap stays visible.
-        if let Some(recorded) = self.recorded_head().filter(|recorded| recorded.id >= head.id) {
-            head = recorded;
+        let mut notice = None;
+        match (self.recorded_head(), events.first()) {
+            // If the tail was cut off, carry on from where it ended, so that the gap stays visible.
+            (Some(recorded), _) if recorded.id >= head.id => head = recorded,
+            // The file is about to be written anew, so the trail itself must remember its loss.
+            (None, Some(first)) if head.id > 0 => notice = Some(self.head_lost(first.at)),
+            _ => {}
         }
-        for events in events.chunks(ROWS_PER_INSERT) {
+        for events in notice.as_slice().chunks(1).chain(events.chunks(ROWS_PER_INSERT)) {
             let mut insert =
                 sql("INSERT INTO events (id, at, tenant_id, owner_id, actor, channel, address,
                                      resource, action, name, details, mac) VALUES");
@@ -106,6 +110,22 @@ impl Chain {
         };
         if let Err(error) = write() {
             tracing::error!("cannot write {}: {error}", self.head_file.display());
+        }
+    }
+
+    fn head_lost(&self, at: Timestamp) -> Event {
+        Event {
+            id: 0,
+            at,
+            tenant_id: None,
+            owner_id: None,
+            actor: "(system)".into(),
+            channel: "system".into(),
+            address: None,
+            resource: "audit".into(),
+            action: "head_lost".into(),
+            name: self.head_file.display().to_string(),
+            details: serde_json::json!({}),
         }
     }
 

@@ -10,6 +10,7 @@ pub struct NewChallenge<'a> {
     pub owner_id: UserId,
     pub hash: &'a [u8],
     pub name: Option<&'a str>,
+    pub is_voucher: bool,
     pub created_at: Timestamp,
     pub expires_at: Timestamp,
 }
@@ -52,14 +53,15 @@ impl Db {
 
 impl Transaction {
     pub async fn insert_challenge(&mut self, new: NewChallenge<'_>) -> Result<ChallengeId> {
-        sql("INSERT INTO challenges (tenant_id, owner_id, policy_id, secret_hash, name, created_at,
-                                     expires_at)
-             VALUES (?, ?, ?, ?, ?, ?, ?)")
+        sql("INSERT INTO challenges (tenant_id, owner_id, policy_id, secret_hash, name, is_voucher,
+                                     created_at, expires_at)
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?)")
         .bind(new.policy.tenant_id)
         .bind(new.owner_id)
         .bind(new.policy.id)
         .bind(new.hash)
         .bind(new.name)
+        .bind(new.is_voucher)
         .bind(new.created_at)
         .bind(new.expires_at)
         .insert(self)
@@ -95,6 +97,7 @@ fn challenge(row: &Row, now: Timestamp) -> Result<Challenge> {
             None => ChallengeStatus::Available,
         },
         name: row.optional("name")?,
+        is_voucher: row.get("is_voucher")?,
         policy: row.get("policy")?,
         policy_id: row.get("policy_id")?,
         owner: row.get("owner")?,

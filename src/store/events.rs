@@ -1,9 +1,22 @@
 //! Reading the event trail. Only a commit writes to it.
 
-use super::query::sql;
+use super::query::{Query, sql};
 use super::value::Row;
 use super::{Db, Result};
 use crate::model::{Event, EventFilter, Page, Paging, Scope};
+
+const BATCH: &str = "ORDER BY id LIMIT 1000";
+
+fn events(scope: Scope, filter: &EventFilter) -> Query {
+    sql("SELECT * FROM events t WHERE TRUE")
+        .within(scope)
+        .and("resource = ?", filter.resource.as_ref())
+        .and("action = ?", filter.action.as_ref())
+        .and("name = ?", filter.name.as_ref())
+        .and("actor = ?", filter.actor.as_ref())
+        .and("at >= ?", filter.since)
+        .and("at <= ?", filter.until)
+}
 
 impl Db {
     pub async fn events(
@@ -12,16 +25,34 @@ impl Db {
         filter: &EventFilter,
         paging: &Paging,
     ) -> Result<Page<Event>> {
-        sql("SELECT * FROM events t WHERE TRUE")
-            .within(scope)
-            .and("resource = ?", filter.resource.as_ref())
-            .and("action = ?", filter.action.as_ref())
-            .and("name = ?", filter.name.as_ref())
-            .and("actor = ?", filter.actor.as_ref())
-            .and("at >= ?", filter.since)
-            .and("at <= ?", filter.until)
-            .page(self, paging, event)
-            .await
+        events(scope, filter).page(self, paging, event).await
+    }
+
+    pub async fn event(&mut self, scope: Scope, id: i64) -> Result<Option<Event>> {
+        events(scope, &EventFilter::default()).push("AND id = ?").bind(id).first(self, event).await
+    }
+
+    /// The next batch, oldest first.
+    pub async fn events_after(
+        &mut self,
+        scope: Scope,
+        filter: &EventFilter,
+        id: i64,
+    ) -> Result<Vec<Event>> {
+        events(scope, filter).push("AND id > ?").bind(id).push(BATCH).all(self, event).await
+    }
+
+    /// The next batch, each with its details exactly as stored, and its mac. The first batch
+    /// includes anything that was slipped in before the first event.
+    pub async fn chained_events_after(&mut self, id: i64) -> Result<Vec<(Event, String, Vec<u8>)>> {
+        let query = sql("SELECT * FROM events WHERE TRUE")
+            .and("id > ?", (id > 0).then_some(id))
+            .push(BATCH);
+        query.all(self, |row| Ok((event(row)?, row.get("details")?, row.get("mac")?))).await
+    }
+
+    pub async fn last_event_id(&mut self) -> Result<i64> {
+        sql("SELECT COALESCE(MAX(id), 0) AS n FROM events").count(self).await
     }
 }
 

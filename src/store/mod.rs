@@ -15,6 +15,7 @@ mod policies;
 mod query;
 mod receipts;
 mod requests;
+mod second_factors;
 mod secrets;
 mod sessions;
 mod templates;
@@ -33,7 +34,7 @@ use std::sync::Arc;
 pub use accounts::NewAccount;
 pub use authorities::NewCrl;
 pub use certificates::NewCertificate;
-pub use chain::Chain;
+pub use chain::{Chain, Link};
 pub use challenges::NewChallenge;
 pub use connect::Location;
 pub use policies::PolicyLinks;
@@ -42,7 +43,7 @@ pub use requests::NewRequest;
 use sqlx::AnyPool;
 pub use transaction::Transaction;
 use transaction::Writer;
-pub use users::NewUser;
+pub use users::{Login, NewUser};
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -85,6 +86,10 @@ impl Store {
     /// Must be called once before the first event is written.
     pub fn keep_chain(&self, chain: Chain) {
         self.writer.chain.get_or_init(|| chain);
+    }
+
+    pub fn chain(&self) -> Result<&Chain> {
+        self.writer.chain.get().ok_or_else(|| failed("the event chain has no key yet"))
     }
 
     /// Lets pending writes finish, and leaves a SQLite database as a single file.

@@ -5,18 +5,34 @@ use crate::model::*;
 
 /// The rows that a policy's settings name.
 #[derive(Clone, Copy)]
-pub struct PolicyLinks {
-    pub tenant_id: TenantId,
-    pub authority_id: AuthorityId,
-    pub template_id: TemplateId,
+pub enum PolicyLinks {
+    Shared { authority: AuthorityId, template: TemplateId },
+    Narrowing { owner: UserId, wider: PolicyId },
 }
 
 fn policies(scope: Scope) -> Query {
-    sql("SELECT t.*, tenants.name AS tenant, tenants.suspended AS tenant_suspended,
-                tenants.est_policy_id, tenants.scep_policy_id, templates.text AS template_text
+    sql("SELECT t.id, t.tenant_id, t.owner_id, t.label, t.settings, t.updated_at,
+                COALESCE(t.authority_id, wider.authority_id) AS authority_id,
+                wider.settings AS wider_settings, templates.text AS template_text,
+                users.username AS owner, tenants.name AS tenant,
+                tenants.suspended AS tenant_suspended, tenants.est_policy_id, tenants.scep_policy_id
          FROM policies t JOIN tenants ON tenants.id = t.tenant_id
-         JOIN templates ON templates.id = t.template_id WHERE TRUE")
-    .and("t.tenant_id = ?", scope.tenant())
+         LEFT JOIN policies wider ON wider.id = t.narrows_id
+         LEFT JOIN users ON users.id = t.owner_id
+         JOIN templates ON templates.id = COALESCE(t.template_id, wider.template_id) WHERE TRUE")
+    .within_or_shared(scope)
+}
+
+impl PolicyLinks {
+    /// Binds authority_id, template_id, owner_id and narrows_id.
+    fn bind(self, query: Query) -> Query {
+        let (shared, narrowing) = match self {
+            Self::Shared { authority, template } => (Some((authority, template)), None),
+            Self::Narrowing { owner, wider } => (None, Some((owner, wider))),
+        };
+        let ((authority, template), (owner, wider)) = (shared.unzip(), narrowing.unzip());
+        query.bind(authority).bind(template).bind(owner).bind(wider)
+    }
 }
 
 impl Db {
@@ -42,8 +58,13 @@ impl Db {
         query.first(self, policy).await
     }
 
-    pub async fn policies(&mut self, scope: Scope, paging: &Paging) -> Result<Page<Policy>> {
-        policies(scope).page(self, paging, policy).await
+    pub async fn policies(
+        &mut self,
+        scope: Scope,
+        only: Option<&[PolicyId]>,
+        paging: &Paging,
+    ) -> Result<Page<Policy>> {
+        policies(scope).among("t.id", only).page(self, paging, policy).await
     }
 
     pub async fn policies_using(&mut self, template: TemplateId) -> Result<Vec<Policy>> {
@@ -54,23 +75,24 @@ impl Db {
 impl Transaction {
     pub async fn insert_policy(
         &mut self,
+        tenant: TenantId,
         label: &str,
         settings: &PolicySettings,
         links: PolicyLinks,
         now: Timestamp,
     ) -> Result<PolicyId> {
-        sql("INSERT INTO policies (tenant_id, name, label, authority_id, template_id, settings,
-                                   updated_at)
-             VALUES (?, ?, ?, ?, ?, ?, ?)")
-        .bind(links.tenant_id)
-        .bind(&settings.name)
-        .bind(label)
-        .bind(links.authority_id)
-        .bind(links.template_id)
-        .bind(json(settings))
-        .bind(now)
-        .insert(self)
-        .await
+        let query = sql("INSERT INTO policies (authority_id, template_id, owner_id, narrows_id,
+                                               tenant_id, name, label, settings, updated_at)
+                         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)");
+        links
+            .bind(query)
+            .bind(tenant)
+            .bind(&settings.name)
+            .bind(label)
+            .bind(json(settings))
+            .bind(now)
+            .insert(self)
+            .await
     }
 
     pub async fn update_policy(
@@ -80,16 +102,10 @@ impl Transaction {
         links: PolicyLinks,
         now: Timestamp,
     ) -> Result<()> {
-        sql("UPDATE policies SET authority_id = ?, template_id = ?, settings = ?, updated_at = ?
-             WHERE id = ?")
-        .bind(links.authority_id)
-        .bind(links.template_id)
-        .bind(json(settings))
-        .bind(now)
-        .bind(id)
-        .run(self)
-        .await
-        .map(drop)
+        let query = sql("UPDATE policies SET authority_id = ?, template_id = ?, owner_id = ?,
+                                             narrows_id = ?, settings = ?, updated_at = ?
+                         WHERE id = ?");
+        links.bind(query).bind(json(settings)).bind(now).bind(id).run(self).await.map(drop)
     }
 
     pub async fn set_default_policy(
@@ -111,7 +127,10 @@ impl Transaction {
 }
 
 fn policy(row: &Row) -> Result<Policy> {
-    let id = row.get("id")?;
+    let (id, own): (_, PolicySettings) = (row.get("id")?, row.json("settings")?);
+    let owner_id = row.optional("owner_id")?;
+    let wider: Option<Box<PolicySettings>> =
+        owner_id.map(|_| row.json("wider_settings")).transpose()?;
     let defaults = [
         (Protocol::Est, row.optional("est_policy_id")?),
         (Protocol::Scep, row.optional("scep_policy_id")?),
@@ -120,7 +139,13 @@ fn policy(row: &Row) -> Result<Policy> {
         id,
         default_for: defaults.into_iter().filter(|it| it.1 == Some(id)).map(|it| it.0).collect(),
         label: row.get("label")?,
-        settings: row.json("settings")?,
+        settings: match &wider {
+            Some(wider) => own.within(wider),
+            None => own,
+        },
+        wider,
+        owner_id,
+        owner: row.optional("owner")?,
         tenant: row.get("tenant")?,
         tenant_id: row.get("tenant_id")?,
         tenant_suspended: row.get("tenant_suspended")?,

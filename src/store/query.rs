@@ -28,6 +28,13 @@ pub(super) fn sql(text: &'static str) -> Query {
     Query { text: text.to_owned(), values: Vec::new() }
 }
 
+pub(super) fn like_pattern(text: &str) -> String {
+    format!(
+        "%{}%",
+        text.trim().to_lowercase().replace('!', "!!").replace('%', "!%").replace('_', "!_")
+    )
+}
+
 impl Db {
     pub(super) fn pooled(pool: AnyPool) -> Self {
         Self(Source::Pool(pool))
@@ -67,6 +74,23 @@ impl Query {
             Some(value) => self.push("AND").push(condition).bind(value),
             None => self,
         }
+    }
+
+    /// Adds that lower-case `column` contains `text`, taken literally, if there is any.
+    pub fn containing(self, column: &'static str, text: Option<&str>) -> Self {
+        match text {
+            Some(text) => {
+                self.push("AND").push(column).push("LIKE ? ESCAPE '!'").bind(like_pattern(text))
+            }
+            None => self,
+        }
+    }
+
+    /// Adds that `column` is one of `values`, if there is such a list.
+    pub fn among<T: ToValue>(self, column: &'static str, values: Option<&[T]>) -> Self {
+        let Some(values) = values else { return self };
+        let start = self.push("AND").push(column).push("IN (NULL");
+        values.iter().fold(start, |query, value| query.push(", ?").bind(value)).push(")")
     }
 
     /// Confines the query to a scope. Its main table must be called `t`.

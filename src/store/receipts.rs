@@ -17,6 +17,13 @@ impl Db {
             .await
     }
 
+    pub async fn count_receipts(&mut self, request: RequestId) -> Result<i64> {
+        sql("SELECT COUNT(*) AS n FROM receipts WHERE request_id = ?")
+            .bind(request)
+            .count(self)
+            .await
+    }
+
     pub async fn receipt_for_poll(
         &mut self,
         hash: &[u8],

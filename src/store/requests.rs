@@ -1,7 +1,7 @@
 //! CSRs that wait for approval, and what became of them.
 
 use super::query::{Query, sql};
-use super::value::Row;
+use super::value::{Row, json};
 use super::{Db, Result, Transaction};
 use crate::model::*;
 
@@ -115,6 +115,15 @@ impl Transaction {
         .await
     }
 
+    pub async fn set_approvers(&mut self, id: RequestId, names: &[String]) -> Result<()> {
+        sql("UPDATE requests SET approved_by = ? WHERE id = ?")
+            .bind(json(&names))
+            .bind(id)
+            .run(self)
+            .await
+            .map(drop)
+    }
+
     /// False if it is no longer pending. The requester can collect the result until `kept_until`.
     pub async fn decide_request(
         &mut self,
@@ -170,5 +179,6 @@ fn record(row: &Row, now: Timestamp) -> Result<RequestRecord> {
         expires_at,
         certificate_id: row.optional("certificate_id")?,
         reason: row.optional("reason")?,
+        approved_by: row.json("approved_by")?,
     })
 }

@@ -10,6 +10,7 @@ impl Db {
         let session = query.first(self, |row| {
             Ok(Session {
                 user_id: row.get("user_id")?,
+                awaits_code: row.get("awaits_code")?,
                 created_at: row.get("created_at")?,
                 last_seen_at: row.get("last_seen_at")?,
             })
@@ -19,15 +20,25 @@ impl Db {
 }
 
 impl Transaction {
-    pub async fn start_session(&mut self, hash: &[u8], user: UserId, now: Timestamp) -> Result<()> {
-        sql("INSERT INTO sessions (secret_hash, user_id, created_at, last_seen_at)
-             VALUES (?, ?, ?, ?)")
+    pub async fn start_session(
+        &mut self,
+        hash: &[u8],
+        user: UserId,
+        awaits_code: bool,
+        now: Timestamp,
+    ) -> Result<()> {
+        sql("INSERT INTO sessions (secret_hash, user_id, awaits_code, created_at, last_seen_at)
+             VALUES (?, ?, ?, ?, ?)")
         .bind(hash)
         .bind(user)
+        .bind(awaits_code)
         .bind(now)
         .bind(now)
         .run(self)
         .await?;
+        if awaits_code {
+            return Ok(());
+        }
         let query = sql("UPDATE users SET last_login_at = ? WHERE id = ?");
         query.bind(now).bind(user).run(self).await.map(drop)
     }

@@ -1,12 +1,19 @@
 use super::query::sql;
 use super::value::Row;
 use super::{Db, Result, Transaction};
-use crate::model::{Scope, Tenant, TenantId, Timestamp};
+use crate::model::{Page, Paging, Scope, Tenant, TenantId, Timestamp};
 
 impl Db {
     pub async fn tenant_named(&mut self, scope: Scope, name: &str) -> Result<Option<Tenant>> {
         let query = sql("SELECT * FROM tenants WHERE name = ?").bind(name);
         query.and("id = ?", scope.tenant()).first(self, tenant).await
+    }
+
+    pub async fn tenants(&mut self, scope: Scope, paging: &Paging) -> Result<Page<Tenant>> {
+        sql("SELECT * FROM tenants t WHERE TRUE")
+            .and("id = ?", scope.tenant())
+            .page(self, paging, tenant)
+            .await
     }
 
     pub async fn tenant(&mut self, id: TenantId) -> Result<Option<Tenant>> {
@@ -15,10 +22,35 @@ impl Db {
 }
 
 impl Transaction {
+    /// A suspension ends the tenant's sessions for good, not only while it lasts.
+    pub async fn update_tenant(&mut self, tenant: &Tenant) -> Result<()> {
+        let query =
+            sql("UPDATE tenants SET suspended = ?, requires_second_factor = ? WHERE id = ?");
+        query
+            .bind(tenant.suspended)
+            .bind(tenant.requires_second_factor)
+            .bind(tenant.id)
+            .run(self)
+            .await?;
+        if tenant.suspended {
+            let query = sql(
+                "DELETE FROM sessions WHERE user_id IN (SELECT id FROM users WHERE tenant_id = ?)",
+            );
+            query.bind(tenant.id).run(self).await?;
+        }
+        Ok(())
+    }
+
     pub async fn insert_tenant(&mut self, name: &str, now: Timestamp) -> Result<Tenant> {
         let query = sql("INSERT INTO tenants (name, created_at) VALUES (?, ?)");
         let id = query.bind(name).bind(now).insert(self).await?;
-        Ok(Tenant { id, name: name.to_owned(), suspended: false, created_at: now })
+        Ok(Tenant {
+            id,
+            name: name.to_owned(),
+            suspended: false,
+            requires_second_factor: false,
+            created_at: now,
+        })
     }
 }
 
@@ -27,6 +59,7 @@ fn tenant(row: &Row) -> Result<Tenant> {
         id: row.get("id")?,
         name: row.get("name")?,
         suspended: row.get("suspended")?,
+        requires_second_factor: row.get("requires_second_factor")?,
         created_at: row.get("created_at")?,
     })
 }

@@ -1,5 +1,5 @@
 use super::query::{Query, sql};
-use super::value::Row;
+use super::value::{Row, json};
 use super::{Db, Result, Transaction};
 use crate::model::{ApiToken, Page, Paging, Scope, Timestamp, TokenId};
 
@@ -27,11 +27,14 @@ impl Db {
 impl Transaction {
     /// The id in `token` is ignored, and the new one returned.
     pub async fn insert_token(&mut self, token: &ApiToken, hash: &[u8]) -> Result<TokenId> {
-        sql("INSERT INTO api_tokens (owner_id, name, secret_hash, created_at, expires_at)
-             VALUES (?, ?, ?, ?, ?)")
+        sql("INSERT INTO api_tokens (owner_id, name, secret_hash, read_only, policies, created_at,
+                                     expires_at)
+             VALUES (?, ?, ?, ?, ?, ?, ?)")
         .bind(token.owner_id)
         .bind(&token.name)
         .bind(hash)
+        .bind(token.read_only)
+        .bind(json(&token.policies))
         .bind(token.created_at)
         .bind(token.expires_at)
         .insert(self)
@@ -55,6 +58,8 @@ fn token(row: &Row) -> Result<ApiToken> {
         owner: row.get("owner")?,
         owner_id: row.get("owner_id")?,
         tenant_id: row.get("tenant_id")?,
+        read_only: row.get("read_only")?,
+        policies: row.json("policies")?,
         created_at: row.get("created_at")?,
         expires_at: row.get("expires_at")?,
         last_used_at: row.optional("last_used_at")?,

@@ -1,20 +1,32 @@
 use super::query::{Query, sql};
 use super::value::Row;
 use super::{Db, Result, Transaction};
-use crate::model::{Role, Scope, TenantId, Timestamp, User, UserId, UserStatus};
+use crate::model::*;
 
 pub struct NewUser<'a> {
     pub tenant_id: TenantId,
     pub username: &'a str,
+    pub email: Option<&'a str>,
     pub role: Role,
     pub status: UserStatus,
-    pub password_hash: &'a str,
-    pub must_change_password: bool,
+    pub login: Login<'a>,
     pub now: Timestamp,
 }
 
+pub enum Login<'a> {
+    Password {
+        hash: &'a str,
+        one_time: bool,
+    },
+    /// With the directory's own id for the person.
+    Directory(UserSource, &'a str),
+}
+
 fn users(scope: Scope) -> Query {
-    sql("SELECT t.*, tenants.name AS tenant, tenants.suspended AS tenant_suspended
+    sql("SELECT t.*, tenants.name AS tenant, tenants.suspended AS tenant_suspended,
+                tenants.requires_second_factor,
+                (SELECT confirmed FROM second_factors WHERE user_id = t.id) AS has_second_factor,
+                (SELECT MAX(last_seen_at) FROM sessions WHERE user_id = t.id) AS last_seen_at
          FROM users t JOIN tenants ON tenants.id = t.tenant_id WHERE TRUE")
     .and("t.tenant_id = ?", scope.tenant())
     .and("t.id = ?", scope.owner())
@@ -29,6 +41,39 @@ impl Db {
         users(scope).push("AND t.username = ?").bind(username).first(self, user).await
     }
 
+    pub async fn user_from(
+        &mut self,
+        source: UserSource,
+        external_id: &str,
+    ) -> Result<Option<User>> {
+        let query = users(Scope::Server).push("AND t.source = ? AND t.external_id = ?");
+        query.bind(source).bind(external_id).first(self, user).await
+    }
+
+    pub async fn users(
+        &mut self,
+        scope: Scope,
+        filter: &UserFilter,
+        paging: &Paging,
+    ) -> Result<Page<User>> {
+        users(scope)
+            .and("t.status = ?", filter.status)
+            .and("tenants.name = ?", filter.tenant.as_ref())
+            .containing("t.username || ' ' || LOWER(COALESCE(t.email, ''))", filter.q.as_deref())
+            .page(self, paging, user)
+            .await
+    }
+
+    pub async fn count_users(
+        &mut self,
+        scope: Scope,
+        role: Option<Role>,
+        status: UserStatus,
+    ) -> Result<i64> {
+        let query = sql("SELECT COUNT(*) AS n FROM users WHERE status = ?").bind(status);
+        query.and("role = ?", role).and("tenant_id = ?", scope.tenant()).count(self).await
+    }
+
     pub async fn password_hash(&mut self, id: UserId) -> Result<Option<String>> {
         let query = sql("SELECT password_hash FROM users WHERE id = ?").bind(id);
         Ok(query.first(self, |row| row.optional("password_hash")).await?.flatten())
@@ -37,18 +82,38 @@ impl Db {
 
 impl Transaction {
     pub async fn insert_user(&mut self, new: NewUser<'_>) -> Result<UserId> {
-        sql("INSERT INTO users (tenant_id, username, role, status, password_hash,
-                                must_change_password, created_at)
-             VALUES (?, ?, ?, ?, ?, ?, ?)")
+        let (source, external_id, hash, one_time) = match new.login {
+            Login::Password { hash, one_time } => (UserSource::Local, None, Some(hash), one_time),
+            Login::Directory(source, id) => (source, Some(id), None, false),
+        };
+        sql("INSERT INTO users (tenant_id, username, email, role, status, source, external_id,
+                                password_hash, must_change_password, created_at)
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")
         .bind(new.tenant_id)
         .bind(new.username)
+        .bind(new.email)
         .bind(new.role)
         .bind(new.status)
-        .bind(new.password_hash)
-        .bind(new.must_change_password)
+        .bind(source)
+        .bind(external_id)
+        .bind(hash)
+        .bind(one_time)
         .bind(new.now)
         .insert(self)
         .await
+    }
+
+    /// A user who is no longer active loses their sessions for good, not only while it lasts.
+    pub async fn update_user(&mut self, user: &User) -> Result<()> {
+        sql("UPDATE users SET tenant_id = ?, email = ?, role = ?, status = ? WHERE id = ?")
+            .bind(user.tenant_id)
+            .bind(&user.email)
+            .bind(user.role)
+            .bind(user.status)
+            .bind(user.id)
+            .run(self)
+            .await?;
+        if user.status == UserStatus::Active { Ok(()) } else { self.end_sessions(user.id).await }
     }
 
     /// Also ends every session that the old password opened.
@@ -58,19 +123,31 @@ impl Transaction {
         query.bind(hash).bind(one_time).bind(id).run(self).await?;
         self.end_sessions(id).await
     }
+
+    /// Their credentials, templates and policies go with them. Certificates and events stay.
+    pub async fn delete_user(&mut self, id: UserId) -> Result<()> {
+        // First, because these may refer to one of the user's own policies.
+        sql("DELETE FROM enrollment_accounts WHERE owner_id = ?").bind(id).run(self).await?;
+        sql("DELETE FROM users WHERE id = ?").bind(id).run(self).await.map(drop)
+    }
 }
 
 fn user(row: &Row) -> Result<User> {
     Ok(User {
         id: row.get("id")?,
         username: row.get("username")?,
+        email: row.optional("email")?,
         role: row.get("role")?,
         status: row.get("status")?,
+        source: row.get("source")?,
         tenant: row.get("tenant")?,
         tenant_id: row.get("tenant_id")?,
         tenant_suspended: row.get("tenant_suspended")?,
         must_change_password: row.get("must_change_password")?,
+        has_second_factor: row.optional("has_second_factor")?.unwrap_or(false),
+        needs_second_factor: row.get("requires_second_factor")?,
         created_at: row.get("created_at")?,
         last_login_at: row.optional("last_login_at")?,
+        last_seen_at: row.optional("last_seen_at")?,
     })
 }

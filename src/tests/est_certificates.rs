@@ -178,9 +178,17 @@ async fn without_a_client_certificate_a_renewal_needs_an_account_and_the_old_key
         .upload(REENROLL, renewal("pump", &NAMES))
         .await
         .says(401, "the certificate that is to be renewed");
+    let anothers = account(
+        &app,
+        &app.user("ada", "user").await,
+        json!({ "name": "hers", "policy": "device" }),
+    )
+    .await;
+    anothers.upload(REENROLL, csr_with(&key, "pump", &NAMES)).await.expect(401);
     fleet.upload(REENROLL, csr_with(&key, "valve", &NAMES)).await.says(403, "keeps its subject");
     fleet.upload(REENROLL, csr_with(&key, "pump", &NAMES)).await.expect(200);
     assert_eq!(app.admin.get("/api/v1/certificates").await.items()[0]["renews"], record["id"]);
+    assert_eq!(app.admin.get("/api/v1/enrollment-accounts").await.items()[1]["uses"], 1);
 }
 
 #[tokio::test]
@@ -218,4 +226,13 @@ async fn a_users_renewal_gets_no_more_time_than_was_approved() {
     let device = app.holding(issued["pem"].as_str().unwrap(), &key);
     let leaf = certificates(device.upload(REENROLL, renewal("pump", &[])).await).remove(0);
     assert_eq!(leaf.not_before().diff(leaf.not_after()).unwrap().days, 10);
+}
+
+#[tokio::test]
+async fn a_renewal_brings_no_new_extension() {
+    let app = TestApp::start().await;
+    app.policy("copying", json!({ "copy_extensions": ["1.2.3.4"] })).await;
+    let (device, ..) = enrolled(&app, "copying").await;
+    let greedy = described_csr(&new_key("ec-p256"), "CN = pump", "1.2.3.4 = ASN1:UTF8:smuggled");
+    assert!(!text(&certificates(device.upload(REENROLL, greedy).await)[0]).contains("smuggled"));
 }

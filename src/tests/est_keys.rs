@@ -128,13 +128,15 @@ async fn the_key_waits_with_its_request() {
     let device =
         account(&app, &app.admin, json!({ "name": "once", "policy": "careful", "max_uses": 1 }))
             .await;
+    let own = csr("a.example.com");
     for _ in 0..2 {
-        device.upload(PATH, csr("a.example.com")).await.expect(202);
+        device.upload(PATH, own.clone()).await.expect(202);
     }
     let [request] = &app.admin.get("/api/v1/requests").await.items()[..] else { panic!() };
     app.admin
         .post(&format!("/api/v1/requests/{}/approve", request["id"]), json!({}))
         .await
         .expect(200);
-    plain_key(device.upload(PATH, csr("a.example.com")).await);
+    device.upload(PATH, csr("a.example.com")).await.says(403, "no uses left");
+    plain_key(device.upload(PATH, own).await);
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 const ROWS: &[&[&str]] = &[
     &["pki"],
     &["model", "config", "policy"],
-    &["store", "signer", "remote"],
+    &["store", "signer", "remote", "directory"],
     &["service"],
     &["transport"],
     &["web", "api", "protocol"],

@@ -3,8 +3,11 @@
 //! What they issue is checked with OpenSSL's own parsers and verifier, and their input comes from
 //! rcgen or is written by hand, so that our reader and writer never vouch for each other.
 
+mod access;
+mod accounts;
 mod api;
 mod approval;
+mod audit;
 mod console;
 mod csr_input;
 mod est;
@@ -20,4 +23,8 @@ mod properties;
 mod revocation;
 mod scep;
 mod scep_client;
+mod second_factor;
+mod secrets;
 mod support;
+mod tenants;
+mod tokens;

@@ -61,8 +61,9 @@ async fn a_repeated_transaction_gets_the_same_certificate_even_in_a_race() {
     );
     assert_eq!(
         Device { transaction: "two".into(), ..device.clone() }.enrol(&app, "pump", &value).await,
-        BAD_REQUEST
+        later
     );
+    assert_eq!(Device::new(&app, "/scep").await.enrol(&app, "pump", &value).await, BAD_REQUEST);
 
     let fresh = challenge(&app.admin, json!({})).await;
     assert_ne!(device.enrol(&app, "pump", &fresh).await, later);
@@ -137,13 +138,14 @@ async fn no_message_type_issues_without_authorisation() {
     let app = TestApp::start().await;
     let (device, value) =
         (Device::new(&app, "/scep").await, challenge(&app.admin, json!({})).await);
-    for message_type in [0, 3, 16, 17, 18, 19, 20, 21, 22, 23, 255] {
+    // 22 is GetCRL, which is open to anyone.
+    for message_type in [0, 3, 16, 17, 18, 19, 20, 21, 23, 255] {
         let challenge = if message_type == 19 { "" } else { &value };
         let reply = device.send(&app, message_type, &device.csr("pump", challenge)).await;
         assert!(matches!(reply, Reply::Failure(_)), "{message_type}: {reply:?}");
     }
     assert!(issued(&app).await.is_empty());
-    assert_eq!(app.events("resource=enrolment&action=refused").await.len(), 11);
+    assert_eq!(app.events("resource=enrolment&action=refused").await.len(), 10);
 }
 
 #[tokio::test]
@@ -235,4 +237,17 @@ async fn an_apple_profile_changes_nothing_until_its_challenge_is_used_once() {
     app.clock.advance(Period::minutes(61));
     app.admin.post("/api/challenge_passwords/purge", json!({})).await.expect(200);
     assert_eq!(device.enrol(&app, "other", &value).await, BAD_REQUEST);
+}
+
+#[tokio::test]
+async fn it_is_no_way_around_a_policys_demands_on_renewal() {
+    let app = TestApp::start().await;
+    app.policy("strict", json!({ "est": { "authentication": ["account_and_certificate"] } })).await;
+    let (new, value) = (
+        Device::new(&app, "/scep/strict").await,
+        challenge(&app.admin, json!({ "policy": "strict" })).await,
+    );
+    let device = new.holding(new.enrol(&app, "pump", &value).await);
+    assert_eq!(device.send(&app, 17, &device.csr("pump", "")).await, BAD_REQUEST);
+    assert_has(&app.last_refusal().await, "does not renew on a certificate alone");
 }

@@ -1,5 +1,6 @@
 //! What the console, the API and the protocols share: a request, a route, and ways to answer.
 
+pub mod exports;
 mod incoming;
 pub mod reply;
 

@@ -6,6 +6,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use super::{IntoResponse, Response, StatusCode, header};
 use crate::service::Error;
 
+pub const CSV: &str = "text/csv; charset=utf-8";
 pub const PEM: &str = "application/x-pem-file";
 
 /// An error for a client that shows its user plain text.
@@ -31,7 +32,7 @@ pub fn status_of(error: &Error) -> StatusCode {
         Error::NotFound(_) => StatusCode::NOT_FOUND,
         Error::Conflict(_) => StatusCode::CONFLICT,
         Error::Busy { .. } => StatusCode::TOO_MANY_REQUESTS,
-        Error::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+        Error::Unavailable(_) | Error::Down(_) => StatusCode::SERVICE_UNAVAILABLE,
         Error::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
     }
 }
@@ -41,7 +42,7 @@ pub fn failure(error: &Error, render: impl FnOnce(StatusCode, &str) -> Response)
     let response = render(status_of(error), &error.disclose());
     match error {
         Error::Busy { retry_after, .. } => with(response, header::RETRY_AFTER, retry_after.0),
-        Error::Unavailable(_) => with(response, header::RETRY_AFTER, 10),
+        Error::Unavailable(_) | Error::Down(_) => with(response, header::RETRY_AFTER, 10),
         _ => response,
     }
 }

@@ -1,35 +1,50 @@
-//! One's own account.
+//! One's own account: the password and the second factor.
 
 use askama::Template;
+use secrecy::{ExposeSecret, SecretString};
 
 use super::{Console, cookies};
-use crate::service::{Error, Result};
+use crate::model::UserSource;
+use crate::service::{Confinement, Result, SecondFactorState};
 use crate::transport::Response;
 
 pub const PATH: &str = "/account";
-pub const PASSWORD_PATH: &str = "/account/password";
 
 #[derive(Template)]
 #[template(path = "console/account.html")]
 struct AccountPage<'a> {
     console: &'a Console,
+    /// `None` while the password must be changed first.
+    second_factor: Option<SecondFactorState>,
+}
+
+#[derive(Template)]
+#[template(path = "console/recovery_codes.html")]
+struct RecoveryCodesPage<'a> {
+    console: &'a Console,
+    codes: String,
+}
+
+/// A QR code as the width of its picture, quiet zone included, and one SVG path.
+struct QrCode {
+    size: usize,
+    path: String,
 }
 
 pub async fn show(console: Console) -> Result<Response> {
-    console.show(&AccountPage { console: &console })
+    let second_factor = match console.actor.confinement() {
+        Some(Confinement::Password) => None,
+        _ => Some(console.service.second_factor(&console.actor).await?),
+    };
+    console.show(&AccountPage { console: &console, second_factor })
 }
 
 pub async fn change_password(console: Console) -> Result<Response> {
-    let form = &console.form;
-    let changed = if form.value("password") == form.value("repeated") {
-        console
-            .service
-            .change_password(&console.actor, &form.secret("current"), &form.secret("password"))
-            .await
-    } else {
-        Err(Error::field("repeated", "the two new passwords differ"))
+    let changed = async {
+        let new = console.form.new_password()?;
+        console.service.change_password(&console.actor, &console.form.secret("current"), &new).await
     };
-    match changed {
+    match changed.await {
         Ok(session) => {
             let next = if console.user.must_change_password { "/dashboard" } else { PATH };
             let response = console
@@ -38,4 +53,40 @@ pub async fn change_password(console: Console) -> Result<Response> {
         }
         Err(error) => show(console.refused(error)?).await,
     }
+}
+
+pub async fn begin_second_factor(console: Console) -> Result<Response> {
+    console.service.begin_second_factor(&console.actor).await?;
+    Ok(super::render::redirect(PATH))
+}
+
+pub async fn confirm_second_factor(console: Console) -> Result<Response> {
+    match console.service.confirm_second_factor(&console.actor, &console.form.secret("code")).await
+    {
+        Ok((codes, session)) => {
+            let codes = codes.iter().map(|code| format!("{}\n", code.expose_secret())).collect();
+            let console = console.with_session(session);
+            let response = console.show(&RecoveryCodesPage { console: &console, codes })?;
+            Ok(cookies::set_session(&console, response, &console.session))
+        }
+        Err(error) => show(console.refused(error)?).await,
+    }
+}
+
+pub async fn remove_second_factor(console: Console) -> Result<Response> {
+    match console.service.remove_second_factor(&console.actor, &console.form.secret("code")).await {
+        Ok(()) => console.done(PATH, "Your second factor is removed."),
+        Err(error) => show(console.refused(error)?).await,
+    }
+}
+
+fn qr_code(text: &SecretString) -> Option<QrCode> {
+    const QUIET_ZONE: usize = 4;
+    let code = qrcode::QrCode::new(text.expose_secret()).ok()?;
+    let modules = code.to_colors().into_iter().enumerate();
+    let dark = modules.filter(|(_, colour)| *colour == qrcode::Color::Dark);
+    let square = |(at, _)| {
+        format!("M{} {}h1v1h-1z", at % code.width() + QUIET_ZONE, at / code.width() + QUIET_ZONE)
+    };
+    Some(QrCode { size: code.width() + 2 * QUIET_ZONE, path: dark.map(square).collect() })
 }

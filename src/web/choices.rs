@@ -1,7 +1,7 @@
 //! What the lists in forms offer.
 
 use super::Console;
-use crate::model::{Paging, Policy, Protocol};
+use crate::model::{Paging, Policy, Protocol, Role};
 use crate::service::Result;
 
 /// The actor's policies by label. Unless the form has chosen one, the protocol's default is.
@@ -14,4 +14,19 @@ pub async fn policies(console: &mut Console, protocol: Protocol) -> Result<Vec<P
         console.form.default_to("policy", &default.label);
     }
     Ok(policies)
+}
+
+/// The names of the actor's tenants, in order.
+pub async fn tenants(console: &Console) -> Result<Vec<String>> {
+    let tenants = console.service.tenants(&console.actor, &Paging::first(Paging::LARGEST)).await?;
+    let mut names = tenants.map(|detail| detail.tenant.name).items;
+    names.sort();
+    Ok(names)
+}
+
+/// The roles that the actor can give.
+pub fn roles(console: &Console) -> Vec<Role> {
+    let mut roles = vec![Role::User, Role::Auditor, Role::Manager];
+    roles.extend(console.actor.is_admin().then_some(Role::Admin));
+    roles
 }

@@ -11,7 +11,7 @@ use super::form::Form;
 use super::{account, cookies, login, render};
 use crate::model::{Channel, Timestamp, User};
 use crate::pki::digest::same_secret;
-use crate::service::{self, Actor, Error, Result};
+use crate::service::{self, Actor, Confinement, Error, Result};
 use crate::transport::{Incoming, Reach, Response, Route, StatusCode, reply};
 
 #[derive(Clone)]
@@ -59,10 +59,15 @@ async fn handle<Answer: Future<Output = Result<Response>>>(
         Err(Error::Unauthenticated(_)) => return login::redirect_to_login(&request),
         Err(error) => return reply::failure(&error, render::error_page),
     };
-    let is_exempt =
-        [account::PATH, account::PASSWORD_PATH, "/users/logout"].contains(&console.path());
-    if console.user.must_change_password && !is_exempt {
-        return render::redirect(account::PATH);
+    // The service refuses a confined session anyway; this leads the person to the way out.
+    let way_out = console.actor.confinement().map(|confinement| match confinement {
+        Confinement::Code => login::CODE_PATH,
+        Confinement::Password | Confinement::SecondFactor => account::PATH,
+    });
+    if let Some(path) = way_out
+        .filter(|path| !console.path().starts_with(path) && console.path() != "/users/logout")
+    {
+        return render::redirect(path);
     }
     handler(console.clone()).await.unwrap_or_else(|error| {
         reply::failure(&error, |status, message| {
@@ -86,8 +91,11 @@ impl Deref for Console {
 impl Console {
     async fn open(request: Arc<Incoming>) -> Result<Self> {
         let session = cookies::session(&request).ok_or(Error::Unauthenticated(String::new()))?;
-        let actor =
-            request.service.resume_session(request.origin(Channel::Console), &session).await?;
+        let by_person = request.header("x-background").is_none();
+        let actor = request
+            .service
+            .resume_session(request.origin(Channel::Console), &session, by_person)
+            .await?;
         let (form, csrf_token) = (Form::read(&request).await?, service::csrf_token(&session));
         if request.head.method == Method::POST
             && !same_secret(form.value("csrf_token").as_bytes(), csrf_token.as_bytes())
@@ -101,6 +109,11 @@ impl Console {
 
     pub fn path(&self) -> &str {
         self.head.uri.path()
+    }
+
+    /// The `{action}` that ends the route.
+    pub fn action(&self) -> &str {
+        self.parameters.last().map_or("", String::as_str)
     }
 
     pub fn now(&self) -> Timestamp {
@@ -131,6 +144,11 @@ impl Console {
         Ok(self)
     }
 
+    /// For the answer to a request that replaced its own session.
+    pub fn with_session(self, session: SecretString) -> Self {
+        Self { csrf_token: service::csrf_token(&session), session, ..self }
+    }
+
     /// The same request with an empty form, once what it held is done.
     pub fn afresh(self) -> Self {
         Self { form: Form::default(), ..self }
@@ -138,12 +156,17 @@ impl Console {
 
     /// This page's address with one parameter changed. Any other change starts from the first page.
     pub fn link_with(&self, name: &str, value: &str) -> String {
+        self.link_to(self.path(), name, value)
+    }
+
+    /// Another page, with this one's filters and one more parameter.
+    pub fn link_to(&self, path: &str, name: &str, value: &str) -> String {
         let current =
             url::form_urlencoded::parse(self.head.uri.query().unwrap_or_default().as_bytes());
         let kept =
             current.filter(|(key, value)| key != name && key != "cursor" && !value.is_empty());
         let mut query = url::form_urlencoded::Serializer::new(String::new());
         query.extend_pairs(kept).extend_pairs((!value.is_empty()).then_some((name, value)));
-        format!("{}?{}", self.path(), query.finish()).trim_end_matches('?').to_owned()
+        format!("{path}?{}", query.finish()).trim_end_matches('?').to_owned()
     }
 }

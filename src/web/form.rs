@@ -9,6 +9,7 @@ use axum::http::{Method, Request};
 use secrecy::SecretString;
 
 use super::render::sentence;
+use crate::model::parse_word;
 use crate::service::{Error, Result};
 use crate::transport::{Incoming, StatusCode, header, reply};
 
@@ -68,6 +69,21 @@ impl Form {
     pub fn optional<T: FromStr<Err: Display>>(&self, name: &'static str) -> Result<Option<T>> {
         let text = Some(self.value(name).trim()).filter(|text| !text.is_empty());
         text.map(str::parse).transpose().map_err(|error| Error::field(name, error))
+    }
+
+    /// One of an enum's words.
+    pub fn word<T: FromStr + strum::VariantNames>(&self, name: &'static str) -> Result<T> {
+        parse_word(self.value(name)).map_err(|problem| Error::field(name, problem))
+    }
+
+    /// `password`, if `repeated` says the same.
+    pub fn new_password(&self) -> Result<SecretString> {
+        let agrees = self.values("repeated").all(|repeated| repeated == self.value("password"));
+        if agrees {
+            Ok(self.secret("password"))
+        } else {
+            Err(Error::field("repeated", "the two passwords differ"))
+        }
     }
 
     /// Items separated by commas or line breaks.

@@ -3,20 +3,30 @@
 use askama::Template;
 use axum::http::Method;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use secrecy::{ExposeSecret, SecretString};
 
 use super::form::Form;
 use super::{Console, cookies, render};
+use crate::config::Settings;
 use crate::model::Channel;
-use crate::service::Result;
+use crate::service::{Confinement, Error, Result};
 use crate::transport::{Incoming, Response, reply};
 
 pub const PATH: &str = "/users/login";
+pub const CODE_PATH: &str = "/users/verify";
 
 #[derive(Template)]
 #[template(path = "console/login.html")]
 struct LoginPage<'a> {
-    product: &'a str,
+    settings: &'a Settings,
+    notice: Option<String>,
     form: &'a Form,
+}
+
+#[derive(Template)]
+#[template(path = "console/code.html")]
+struct CodePage<'a> {
+    console: &'a Console,
 }
 
 #[derive(Template)]
@@ -44,13 +54,69 @@ pub async fn submit(request: Incoming) -> Response {
         Err(error) => return reply::failure(&error, render::error_page),
     };
     let origin = request.origin(Channel::Console);
-    match request.service.log_in(origin, form.value("username"), &form.secret("password")).await {
-        Ok(session) => {
-            cookies::set_session(&request, render::redirect(destination(&form)), &session)
+    let session =
+        request.service.log_in(origin, form.value("username"), &form.secret("password")).await;
+    conclude(&request, &mut form, session).await
+}
+
+pub async fn begin_single_sign_on(request: Incoming) -> Response {
+    match request.service.begin_single_sign_on().await {
+        Ok((url, ticket)) => {
+            cookies::set(&request, render::redirect(&url), "ticket", ticket.expose_secret())
         }
+        Err(error) => conclude(&request, &mut Form::default(), Err(error)).await,
+    }
+}
+
+pub async fn finish_single_sign_on(request: Incoming) -> Response {
+    let query = Form::read(&request).await.unwrap_or_default();
+    let (origin, ticket) =
+        (request.origin(Channel::Console), cookies::get(&request, "ticket").unwrap_or_default());
+    let session = match query.value("code") {
+        // The provider's own words are not repeated: anyone can put words into this address.
+        "" => Err(Error::Unauthenticated("the provider did not log you in".into())),
+        code => {
+            request
+                .service
+                .finish_single_sign_on(origin, &ticket.into(), query.value("state"), code)
+                .await
+        }
+    };
+    cookies::set(&request, conclude(&request, &mut Form::default(), session).await, "ticket", "")
+}
+
+pub async fn ask_for_code(console: Console) -> Result<Response> {
+    match console.actor.confinement() {
+        Some(Confinement::Code) => console.show(&CodePage { console: &console }),
+        _ => Ok(render::redirect("/dashboard")),
+    }
+}
+
+pub async fn take_code(console: Console) -> Result<Response> {
+    match console
+        .service
+        .finish_login(&console.actor, &console.session, &console.form.secret("code"))
+        .await
+    {
+        Ok(session) => Ok(cookies::set_session(&console, render::redirect("/dashboard"), &session)),
+        Err(error) => ask_for_code(console.refused(error)?).await,
+    }
+}
+
+/// A login always gets a new session, and ends the one that the browser came with.
+async fn conclude(request: &Incoming, form: &mut Form, session: Result<SecretString>) -> Response {
+    let replaced = async {
+        let session = session?;
+        if let Some(old) = cookies::session(request) {
+            request.service.discard_session(&old).await?;
+        }
+        Ok(session)
+    };
+    match replaced.await {
+        Ok(session) => cookies::set_session(request, render::redirect(destination(form)), &session),
         Err(error) => {
             form.refuse(&error);
-            reply::failure(&error, |_, _| login_page(&request, &form))
+            reply::failure(&error, |_, _| login_page(request, form))
         }
     }
 }
@@ -65,10 +131,10 @@ pub async fn log_out(console: Console) -> Result<Response> {
 }
 
 fn login_page(request: &Incoming, form: &Form) -> Response {
-    render::html(
-        form.status(),
-        &LoginPage { product: &request.service.settings.general.product_name, form },
-    )
+    let page =
+        LoginPage { settings: &request.service.settings, notice: cookies::notice(request), form };
+    let response = render::html(form.status(), &page);
+    if page.notice.is_some() { cookies::set_notice(request, response, "") } else { response }
 }
 
 /// Only a path on this server. Browsers read `//host` and `/\host` as other servers, and drop

@@ -31,6 +31,15 @@ const MENU: &[(&str, &[Link])] = &[
         ],
     ),
     ("Trust", &[link("Authorities", "tree", &["/ca"])]),
+    (
+        "Access",
+        &[
+            link("Users", "people", &["/users/manage"]).only(|it| it.actor.can_oversee()),
+            link("Tenants", "building", &["/tenants"]).only(|it| it.actor.can_oversee()),
+            link("API tokens", "code", &["/users/tokens"]),
+        ],
+    ),
+    ("Observe", &[link("Events", "history", &["/events"])]),
 ];
 
 impl Link {
@@ -62,9 +71,10 @@ impl Console {
 
     /// Only a convenience: each service call checks permission for itself.
     pub fn menu(&self) -> Vec<(&'static str, Vec<&'static Link>)> {
-        let groups = MENU.iter().map(|(heading, links)| {
-            (*heading, links.iter().filter(|link| (link.is_for)(self)).collect::<Vec<_>>())
-        });
+        let groups =
+            MENU.iter().filter(|_| self.actor.confinement().is_none()).map(|(heading, links)| {
+                (*heading, links.iter().filter(|link| (link.is_for)(self)).collect::<Vec<_>>())
+            });
         groups.filter(|(_, links)| !links.is_empty()).collect()
     }
 }

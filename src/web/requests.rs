@@ -5,7 +5,7 @@ use askama::Template;
 use super::Console;
 use crate::model::{Page, RequestId, RequestRecord, RequestStatus, parse_word};
 use crate::pki::describe;
-use crate::service::{Error, RequestDetail, Result};
+use crate::service::{Error, Outcome, RequestDetail, Result};
 use crate::transport::Response;
 
 #[derive(Template)]
@@ -36,7 +36,9 @@ pub async fn show(console: Console) -> Result<Response> {
 
 pub async fn approve(console: Console) -> Result<Response> {
     match console.service.approve(&console.actor, console.id(RequestId)?).await {
-        Ok(issued) => {
+        Ok(Outcome::Pending(id)) => console
+            .done(&format!("/requests/{id}"), "Your approval is noted. The policy needs more."),
+        Ok(Outcome::Issued(issued)) => {
             console.done(&format!("/view/{}", issued.record().id), "The request is approved.")
         }
         Err(error) => show(console.refused(error)?).await,

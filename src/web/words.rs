@@ -1,6 +1,6 @@
 //! Values as a person would say them.
 
-use crate::model::Timestamp;
+use crate::model::{Event, Timestamp};
 use crate::pki::crl::Reason;
 
 /// `in 12 days`, `3 hours ago`.
@@ -30,4 +30,29 @@ pub fn reason(reason: Reason) -> &'static str {
         Reason::PrivilegeWithdrawn => "The privilege is withdrawn",
         Reason::AaCompromise => "An attribute authority is compromised",
     }
+}
+
+/// `Certificate revoked`
+pub fn happening(event: &Event) -> String {
+    let resource = if event.resource == "crl" { "CRL" } else { &event.resource };
+    super::render::sentence(&format!("{resource} {}", event.action).replace('_', " "))
+        .replace('.', "")
+}
+
+/// The class of the mark beside an event.
+pub fn tone(event: &Event) -> &'static str {
+    match event.action.as_str() {
+        "refused" | "failed" | "revoked" | "rejected" | "suspended" | "events_lost"
+        | "head_lost" => "bad",
+        "deleted" | "held" | "exported" | "purged" | "password_reset" | "second_factor_removed" => {
+            "warn"
+        }
+        "issued" | "created" | "approved" | "released" => "good",
+        _ => "plain",
+    }
+}
+
+/// The detail that says most: why it happened, or to which certificate.
+pub fn gist(event: &Event) -> &str {
+    ["reason", "name"].into_iter().find_map(|key| event.details[key].as_str()).unwrap_or_default()
 }

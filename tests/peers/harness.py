@@ -168,6 +168,15 @@ class Chancery:
         body = {"name": name, "policy": policy, **settings}
         return f"{name}:{self.api('POST', 'enrollment-accounts', body)['password']}"
 
+    def browser(self):
+        session = requests.Session()
+        session.verify, session.trust_env = self.root, False
+        return session
+
+    def log_in(self, username, password):
+        form = {"username": username, "password": password}
+        return self.browser().post(f"{self.https}/users/login", form, timeout=60)
+
     def challenge(self, **settings):
         return self.api("POST", "/api/challenge_passwords", settings)["value"]
 

@@ -124,7 +124,11 @@ def test_get_cert_get_crl_and_the_chain(ca):
     device = Device(ca, "/scep/vpn")
     leaf, issuer, _ = device.send(device.csr(ca.challenge(policy="vpn"))).certificates
     assert device.send(issuer_and_serial(leaf), kind=21).certificates == [leaf]
-    assert device.send(issuer_and_serial(leaf, 7), kind=21).failure == "4"
+    # Noise must look like an unknown serial, or it would tell what an envelope decrypts to.
+    seen = set()
+    for content in [issuer_and_serial(leaf, 7), b"\x80\x01a", b"noise"]:
+        seen.add((device.send(content, kind=21).failure, ca.last_refusal()))
+    assert seen == {("4", "there is no such certificate")}
 
     ca.revoke(ca.api("GET", "certificates")["items"][0])
     content = device.send(issuer_and_serial(issuer), kind=22).content

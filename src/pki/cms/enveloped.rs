@@ -105,8 +105,8 @@ impl EnvelopedData {
     /// The content, with its padding still on: callers read one DER element from it.
     ///
     /// Nothing secret decides whether this succeeds. A content key that does not unwrap is replaced
-    /// by a random one (RFC 3218 2.3.2), and the padding is never examined, so there is neither a
-    /// Bleichenbacher nor a CBC oracle: bad input just yields noise.
+    /// by a random one (RFC 3218 2.3.2), and the padding is never examined, so bad input just
+    /// yields noise. The caller must answer noise exactly as it answers a request that it refuses.
     pub fn open(&self, key: &PrivateKey, certificate: &Certificate) -> Result<Vec<u8>> {
         let cipher = Cipher::from_oid(&self.cipher_oid).ok_or_else(|| invalid("unknown cipher"))?;
         let recipient = self.recipients.iter().find(|it| it.reference.is_to(certificate));
@@ -194,7 +194,7 @@ impl Addressee {
 
     fn by_transport(key: &PublicKey, version: i64, reference: Vec<u8>) -> Result<Self> {
         match key.kind() {
-            KeyKind::Rsa(1024..) => {
+            KeyKind::Rsa(1024..) if key.key.rsa()?.e().num_bits() <= 64 => {
                 Ok(Self(Way::Transport { key: key.clone(), version, reference }))
             }
             kind => Err(invalid(format!("the answer cannot be encrypted to this {kind} key"))),

@@ -67,8 +67,9 @@ pub fn integer(value: i64) -> Vec<u8> {
     element(tag::INTEGER, &value.to_be_bytes()[(redundant as usize - 1) / 8..])
 }
 
-/// An INTEGER from its big-endian magnitude, which has no leading zero byte unless it is zero.
+/// An INTEGER from its big-endian magnitude.
 pub fn unsigned(magnitude: &[u8]) -> Vec<u8> {
+    let magnitude = &magnitude[magnitude.iter().take_while(|&&byte| byte == 0).count()..];
     let sign: &[u8] = if magnitude.first().is_some_and(|&byte| byte < 0x80) { &[] } else { &[0] };
     constructed(tag::INTEGER, &[sign, magnitude])
 }

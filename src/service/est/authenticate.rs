@@ -3,14 +3,15 @@
 use secrecy::SecretString;
 
 use super::EstRequest;
-use crate::model::{AccountProtocol, CertificateStatus, EstMethod, Policy, Protocol, Scope};
+use crate::model::{
+    AccountProtocol, Approval, CertificateStatus, EstMethod, Policy, Protocol, Scope,
+};
 use crate::pki::certificate::Certificate;
 use crate::pki::csr::Csr;
-use crate::pki::path;
-use crate::pki::text::excerpt;
+use crate::pki::{oid, path};
 use crate::service::actor::{ANONYMOUS, Device, Proof};
 use crate::service::throttle::Attempt;
-use crate::service::{Actor, Error, Issued, Result, Service};
+use crate::service::{Actor, Error, Issued, Result, Service, names};
 
 impl Service {
     /// An account comes first: clients send their old certificate along whatever they ask for.
@@ -40,19 +41,11 @@ impl Service {
     /// The certificate to renew is the TLS client's. A client that cannot present it may send an
     /// account instead, and a CSR signed with that certificate's key.
     pub(super) async fn identify_renewer(&self, request: &EstRequest<'_>) -> Result<Actor> {
-        let wanted = || self.ask_for("the certificate that is to be renewed");
-        let device = match (request.certificates, &request.account) {
-            ([_, ..], _) => self.client_certificate(request, &request.target.policy).await?,
-            ([], Some(account)) => {
-                let account = self.account_with_what_it_needs(request, account).await?;
-                let old = self
-                    .current_certificate_for(&Csr::read(request.body)?, &account.policy)
-                    .await?;
-                self.certificate_holder(old.ok_or_else(wanted)?).await?
-            }
-            ([], None) => return Err(wanted()),
-        };
-        if !matches!(device.proof, Proof::Certificate(_)) {
+        if request.certificates.is_empty() {
+            return Ok(Actor::for_device(self.renewer_by_account(request).await?, request.origin));
+        }
+        let device = self.client_certificate(request, &request.target.policy).await?;
+        if !matches!(device.proof, Proof::Certificate(..)) {
             return Err(Error::forbidden(
                 "only a certificate from this CA can be renewed; use simpleenroll",
             ));
@@ -73,6 +66,23 @@ impl Service {
         Ok(Actor::for_device(device, request.origin))
     }
 
+    /// A CSR can be replayed by anyone who has seen it, so the account does the authorising: it
+    /// must be the certificate's owner's, and it spends a use.
+    async fn renewer_by_account(&self, request: &EstRequest<'_>) -> Result<Device> {
+        let wanted = || self.ask_for("the certificate that is to be renewed");
+        let device = self
+            .account_with_what_it_needs(request, request.account.as_ref().ok_or_else(wanted)?)
+            .await?;
+        let old = self.current_certificate_for(&Csr::read(request.body)?, &device.policy).await?;
+        let owner = device.owner.as_ref().map(|owner| owner.id);
+        match (old.filter(|old| old.record().owner_id == owner), &device.proof) {
+            (Some(old), &Proof::Account(account)) => {
+                Ok(Device { proof: Proof::Certificate(old.into(), Some(account)), ..device })
+            }
+            _ => Err(wanted()),
+        }
+    }
+
     async fn account_with_what_it_needs(
         &self,
         request: &EstRequest<'_>,
@@ -90,8 +100,8 @@ impl Service {
         } else if request.certificates.is_empty() {
             return Err(self.ask_for("a client certificate as well as the account"));
         }
-        if self.client_certificate(request, policy).await?.policy.tenant_id != policy.tenant_id {
-            return Err(Error::forbidden("the client certificate is another tenant's"));
+        if self.client_certificate(request, policy).await?.policy.id != policy.id {
+            return Err(Error::forbidden("the client certificate was issued under another policy"));
         }
         Ok(device)
     }
@@ -103,7 +113,7 @@ impl Service {
     ) -> Result<Device> {
         let (tenant, address, now) =
             (request.target.policy.tenant_id, request.origin.address, self.now());
-        let name = excerpt(&name.trim().to_ascii_lowercase());
+        let name = names::canonical(name);
         let (account, hash) = self.store.read().account_named(tenant, &name).await?.unzip();
         let attempt = Attempt { name: format!("account {tenant} {name}"), address };
         let verified = self.passwords.verify(attempt, password, hash, now).await?;
@@ -132,6 +142,12 @@ impl Service {
         };
         request.target.admit(&policy)?;
         let owner = self.enabled_owner(Some(account.owner_id)).await?;
+        // Uses are spent with the issuance. This only spares the work, where nothing can be waiting.
+        let never_waits = policy.settings.approval != Approval::Always
+            && owner.as_ref().is_some_and(|it| it.role.manages());
+        if never_waits && account.max_uses.is_some_and(|most| account.uses >= most) {
+            return Err(Error::forbidden("the account has no uses left"));
+        }
         Ok(Device {
             name: format!("account:{name}"),
             policy,
@@ -167,6 +183,10 @@ impl Service {
         let anchors = Certificate::read_all(anchors.as_bytes())?;
         path::validate(request.certificates, &anchors, self.now())
             .map_err(|error| unknown(&error))?;
+        let purposes = certificate.extensions.purposes()?;
+        if certificate.is_ca() || !purposes.is_empty() && !purposes.contains(&oid::CLIENT_AUTH) {
+            return Err(unknown(&"it is not for client authentication"));
+        }
         // The serial makes the name unique, by which a repeated request finds the first.
         let name = format!("manufacturer:{} {}", certificate.serial, certificate.subject);
         Ok(Device { name, policy: policy.clone(), owner: None, proof: Proof::Vouched })
@@ -198,7 +218,7 @@ fn accepts(policy: &Policy, method: EstMethod) -> bool {
 
 /// A client certificate with no account beside it.
 fn alone(device: Device) -> Result<Device> {
-    let is_ours = matches!(device.proof, Proof::Certificate(_));
+    let is_ours = matches!(device.proof, Proof::Certificate(..));
     let label = &device.policy.label;
     if accepts(
         &device.policy,

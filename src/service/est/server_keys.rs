@@ -77,7 +77,11 @@ impl Service {
             .generate_key(kind.ok_or_else(|| Error::forbidden("the policy allows no kind of key"))?)
             .await?;
         let csr = Csr::create(&key, content.subject(), content.extensions(), Digest::Sha256)?;
-        Ok((key.clone(), Order::new(csr).with_our_key(key), protection))
+        // Devices share accounts, so one must not be able to collect the key that waits for another.
+        let encrypted_to =
+            content.attribute(&oid::ASYMMETRIC_DECRYPT_KEY_ID).map(|identifier| identifier.raw);
+        let collector = [content.stated_spki(), encrypted_to.unwrap_or_default()].concat();
+        Ok((key.clone(), Order::new(csr).with_our_key(key, collector), protection))
     }
 
     async fn package(

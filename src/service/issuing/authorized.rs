@@ -4,7 +4,7 @@ use super::{Issued, Order};
 use crate::model::*;
 use crate::pki::digest::Digest;
 use crate::policy::binding;
-use crate::policy::plan::Wish;
+use crate::policy::plan::{BACKDATE, Wish};
 use crate::service::actor::{ANONYMOUS, Identity, Proof};
 use crate::service::{Actor, Authority, Error, Result, Service};
 use crate::store::Transaction;
@@ -28,6 +28,7 @@ pub struct Terms {
     pub tenant_id: TenantId,
     pub authority_id: AuthorityId,
     pub settings: PolicySettings,
+    pub wider: Option<Box<PolicySettings>>,
     pub template: String,
 }
 
@@ -43,7 +44,7 @@ impl Authorized {
         let (policy, proof) = match &actor.identity {
             Identity::Device(device) => (device.policy.clone(), Some(&device.proof)),
             _ => {
-                actor.writes()?;
+                actor.writes_under_policies()?;
                 (service.usable_policy(actor, order.policy.as_deref(), Protocol::Est).await?, None)
             }
         };
@@ -53,11 +54,10 @@ impl Authorized {
             return Err(Error::field("csr", "the CSR is signed with MD5; sign it with SHA-256"));
         }
         // A credential carries its owner's standing, so it is no way around approval.
-        let is_trusted =
-            actor.owner().is_none_or(|it| matches!(it.role, Role::Admin | Role::Manager));
+        let is_trusted = actor.owner().is_none_or(|it| it.role.manages());
         let basis = match (policy.settings.approval, proof) {
             (Approval::Always, _) | (_, Some(Proof::Nothing)) => Basis::NeedsApproval,
-            (Approval::Never, _) | (_, Some(Proof::Certificate(_))) => Basis::Immediate,
+            (Approval::Never, _) | (_, Some(Proof::Certificate(..))) => Basis::Immediate,
             (Approval::Users, _) if is_trusted => Basis::Immediate,
             (Approval::Users, _) => Basis::NeedsApproval,
         };
@@ -68,7 +68,7 @@ impl Authorized {
         }
         let mut authorized = Self {
             actor: actor.clone(),
-            terms: Terms::of(policy)?,
+            terms: Terms::of(policy, actor.owner())?,
             wish: Wish { validity: order.validity, ..Wish::from(&order.csr) },
             owner: actor.owner().cloned(),
             channel: actor.origin.channel,
@@ -77,7 +77,7 @@ impl Authorized {
             receipt: order.receipt,
         };
         match proof {
-            Some(Proof::Certificate(old)) => authorized.renew(old, is_trusted)?,
+            Some(Proof::Certificate(old, _)) => authorized.renew(old, is_trusted)?,
             Some(Proof::Challenge(_, Some(name))) => binding::require_name(&authorized.wish, name)?,
             _ => {}
         }
@@ -92,9 +92,6 @@ impl Authorized {
         if !approver.manages()?.includes_tenant(request.tenant_id) {
             return Err(Error::NotFound("request"));
         }
-        if approver.name() == request.requester {
-            return Err(Error::forbidden("nobody can approve their own request"));
-        }
         Ok(Self {
             basis: Basis::Approved(request.id),
             ..Self::still_waiting(service, approver, request).await?
@@ -107,12 +104,13 @@ impl Authorized {
         actor: &Actor,
         request: &RequestRecord,
     ) -> Result<Self> {
+        let owner = service.enabled_owner(request.owner_id).await?;
         let policy = service.store.read().policy(Scope::Server, request.policy_id).await?;
         let mut authorized = Self {
             actor: actor.clone(),
-            terms: Terms::of(policy.ok_or(Error::NotFound("policy"))?)?,
+            terms: Terms::of(policy.ok_or(Error::NotFound("policy"))?, owner.as_ref())?,
             wish: Wish { validity: request.validity, ..Wish::from(&service.held_csr(request)?) },
-            owner: service.enabled_owner(request.owner_id).await?,
+            owner,
             channel: request.channel,
             basis: Basis::NeedsApproval,
             renews: None,
@@ -130,7 +128,10 @@ impl Authorized {
         self.renews = Some(old.record().id);
         if !is_trusted && self.terms.settings.approval == Approval::Users {
             let lifetime = old.record().not_after - old.record().not_before;
-            self.wish.validity = Some(lifetime.min(self.terms.settings.validity));
+            // Only short certificates have the backdating on top of their validity.
+            let lifetime =
+                if lifetime < Period::days(1) { lifetime.0 - BACKDATE.0 } else { lifetime.0 };
+            self.wish.validity = Some(Period(lifetime.max(1)).min(self.terms.settings.validity));
         }
         Ok(())
     }
@@ -143,7 +144,8 @@ impl Authorized {
     ) -> Self {
         let (tenant_id, authority_id, template) =
             (authority.tenant_id, authority.id, template.to_owned());
-        let terms = Terms { policy_id: None, tenant_id, authority_id, settings, template };
+        let terms =
+            Terms { policy_id: None, tenant_id, authority_id, settings, wider: None, template };
         let (actor, channel) = (Actor::system(), Channel::System);
         Self {
             actor,
@@ -207,7 +209,9 @@ impl Authorized {
             }
         }
         match self.actor.device().map(|device| &device.proof) {
-            Ok(Proof::Account(id)) if !transaction.spend_account(*id, now).await? => {
+            Ok(Proof::Account(id) | Proof::Certificate(_, Some(id)))
+                if !transaction.spend_account(*id, now).await? =>
+            {
                 Err(Error::forbidden("the account has no uses left"))
             }
             Ok(Proof::Challenge(id, _)) if !transaction.spend_challenge(*id, now).await? => {
@@ -219,7 +223,14 @@ impl Authorized {
 }
 
 impl Terms {
-    fn of(policy: Policy) -> Result<Self> {
+    fn of(policy: Policy, owner: Option<&User>) -> Result<Self> {
+        if owner
+            .is_some_and(|owner| !owner.belongs_in(policy.tenant_id) || owner.role == Role::Auditor)
+        {
+            return Err(Error::forbidden(
+                "its owner may no longer have certificates in this tenant",
+            ));
+        }
         if policy.tenant_suspended {
             return Err(Error::forbidden(format!("the tenant {} is suspended", policy.tenant)));
         }
@@ -228,6 +239,7 @@ impl Terms {
             tenant_id: policy.tenant_id,
             authority_id: policy.authority_id,
             settings: policy.settings,
+            wider: policy.wider,
             template: policy.template_text,
         })
     }

@@ -39,7 +39,10 @@ impl Service {
                 (id, vec![authorized.file(event).with("policy", &authorized.terms().settings.name)])
             }
         };
-        if let Some(keys) = &order.receipt {
+        // A client may start a few transactions for one request, but not without end.
+        if let Some(keys) = &order.receipt
+            && transaction.count_receipts(id).await? < 10
+        {
             // It may wait its full time, and then be kept as long again.
             let validity = self.settings.approval.validity;
             transaction.insert_receipt(keys, Receipt::Held(id), now + validity + validity).await?;
@@ -64,7 +67,7 @@ impl Service {
             return Err(Error::Busy { problem, retry_after: Period::minutes(10) });
         }
         authorized.spend(transaction, now).await?;
-        let key = order.our_key.as_ref().map(PrivateKey::to_pkcs8).transpose()?;
+        let key = order.our_key.as_ref().map(|(key, _)| key.to_pkcs8()).transpose()?;
         let key = key
             .map(|key| self.master_key.seal(&place("key", identity), key.expose_secret()))
             .transpose()?;
@@ -117,7 +120,9 @@ fn identity(planned: &Planned, order: &Order) -> [u8; 32] {
     sha256(&der::sequence(&[
         &der::sequence_of(ids.map(|id| der::integer(id.unwrap_or(0)))),
         &der::octet_string(authorized.actor().name().as_bytes()),
-        if order.our_key.is_some() { &der::NULL } else { content.key.spki() },
+        &der::octet_string(
+            order.our_key.as_ref().map_or(content.key.spki(), |(_, collector)| collector),
+        ),
         &content.subject.to_der(),
         &Extension::alt_names(planned.names()).value,
         &der::sequence_of(asked.map(Extension::to_der)),

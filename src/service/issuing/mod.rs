@@ -37,8 +37,9 @@ pub struct Order {
     /// Name, label or id. A device's policy is fixed by its credential.
     pub policy: Option<String>,
     pub validity: Option<Period>,
-    /// The CSR's private key, if the server made it.
-    our_key: Option<PrivateKey>,
+    /// The CSR's private key, if the server made it, and a mark of whom it is for. If the order has
+    /// to wait, only one with the same mark collects the key.
+    our_key: Option<(PrivateKey, Vec<u8>)>,
     /// Set by protocols whose clients repeat an order, and must then get the same certificate.
     receipt: Option<ReceiptKeys>,
 }
@@ -52,8 +53,8 @@ impl Order {
         Self { policy, validity, ..self }
     }
 
-    pub(super) fn with_our_key(self, key: PrivateKey) -> Self {
-        Self { our_key: Some(key), ..self }
+    pub(super) fn with_our_key(self, key: PrivateKey, collector: Vec<u8>) -> Self {
+        Self { our_key: Some((key, collector)), ..self }
     }
 
     pub(super) fn with_receipt(self, keys: ReceiptKeys) -> Self {

@@ -38,6 +38,7 @@ impl Planned {
             )?;
         let circumstances = Circumstances {
             policy: &terms.settings,
+            wider: terms.wider.as_deref(),
             template,
             chain: &authority.chain,
             reserved_hosts: &reserved_hosts,

@@ -75,7 +75,14 @@ impl Service {
         };
         let keeps_names = binding::keep_names(&mut Wish::from(csr), ours.certificate());
         let holder = self.certificate_holder(ours).await;
-        let holder = holder.and_then(|holder| Ok(keeps_names.map(|()| holder)?));
+        let holder = holder.and_then(|holder| {
+            // SCEP must be no way around what the policy demands of a renewal over EST.
+            let est = &holder.policy.settings.est;
+            if est.channel_binding || !est.authentication.contains(&EstMethod::Certificate) {
+                return Err(Error::forbidden("the policy does not renew on a certificate alone"));
+            }
+            Ok(keeps_names.map(|()| holder)?)
+        });
         // A device whose certificate has lapsed, or whose name has changed, can begin again.
         match (
             holder,
@@ -186,9 +193,13 @@ fn poll_key(opened: &Opened<'_>) -> Result<[u8; 32]> {
 /// fresh start with a new challenge, for a repeat of the first enrolment.
 fn receipt_keys(opened: &Opened<'_>, ours: Option<&Issued>, csr: &Csr) -> Result<ReceiptKeys> {
     let poll = poll_key(opened)?;
-    let challenge = csr.challenge_password().unwrap_or_default();
+    let challenge = csr.challenge_password();
+    // Anyone can wrap a recorded envelope in a transaction of their own, and so spend its challenge.
+    // That yields only the device's certificate, which the device must still be able to collect.
+    let transaction: &[u8] = if challenge.is_some() && ours.is_none() { &[] } else { &poll };
+    let challenge = challenge.unwrap_or_default();
     let order = sha256(&der::sequence(&[
-        &der::octet_string(&poll),
+        &der::octet_string(transaction),
         &der::integer(opened.target.policy.id.0),
         &der::integer(ours.map_or(0, |ours| ours.record().id.0)),
         &der::octet_string(challenge.expose_secret().as_bytes()),

@@ -110,7 +110,7 @@ impl Service {
             }
             MessageType::CertPoll => self.scep_poll(&opened).await?,
             MessageType::GetCert => {
-                let certificate = self.scep_certificate(&authority, opened.reference()?).await?;
+                let certificate = self.scep_certificate(&authority, opened.reference()).await?;
                 return Ok(Verdict::Success(
                     addressee.envelope(cipher, &cms::certs_only(&[&certificate]))?,
                 ));
@@ -146,13 +146,15 @@ impl Service {
         Ok(cipher)
     }
 
+    /// Noise gets the same answer as an unknown serial. If it did not, someone who replayed pieces
+    /// of a recorded envelope would learn which of them decrypt to something well-formed.
     async fn scep_certificate(
         &self,
         authority: &Authority,
-        reference: Reference,
+        reference: Option<Reference>,
     ) -> Answer<Vec<u8>> {
         let found = match reference {
-            Reference::IssuerAndSerial(issuer, serial)
+            Some(Reference::IssuerAndSerial(issuer, serial))
                 if issuer.matches(&authority.certificate().subject) =>
             {
                 self.store.read().certificate_bytes(authority.id, &serial).await?
@@ -169,10 +171,7 @@ impl Opened<'_> {
         Csr::read(element.raw).map_err(Failure::unreadable)
     }
 
-    fn reference(&self) -> Answer<Reference> {
-        Reader::new(&self.content)
-            .any("request")
-            .and_then(Reference::parse)
-            .map_err(Failure::unreadable)
+    fn reference(&self) -> Option<Reference> {
+        Reader::new(&self.content).any("request").and_then(Reference::parse).ok()
     }
 }

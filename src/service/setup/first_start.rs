@@ -11,7 +11,7 @@ use crate::pki::certificate::Certificate;
 use crate::service::policies::add_built_ins;
 use crate::service::users::one_time_password;
 use crate::service::{Actor, Error, Result, Service};
-use crate::store::{NewUser, files};
+use crate::store::{Login, NewUser, files};
 
 const ADMIN: &str = "admin";
 const WELCOMED: &str = "the admin's password was shown";
@@ -32,6 +32,7 @@ impl Service {
         admin_password: Option<SecretString>,
     ) -> Result<Installation> {
         let is_new = !self.is_installed().await?;
+        self.notice_lost_events().await?;
         let mut one_time_password = None;
         if is_new {
             one_time_password = self.create_everything(&hierarchy()?, admin_password).await?;
@@ -112,8 +113,8 @@ impl Service {
             username: ADMIN,
             role: Role::Admin,
             status: UserStatus::Active,
-            password_hash: &password_hash,
-            must_change_password: one_time,
+            email: None,
+            login: Login::Password { hash: &password_hash, one_time },
             now,
         };
         let admin = transaction.insert_user(admin).await?;

@@ -11,8 +11,9 @@ use crate::pki::serial::Serial;
 use crate::pki::tbs::ToBeSigned;
 use crate::pki::{lint, oid};
 use crate::policy::plan::BACKDATE;
+use crate::service::error::taken;
 use crate::service::issuing::status_extensions;
-use crate::service::{Actor, Error, Result, Service, blocking};
+use crate::service::{Actor, Authority, Error, Result, Service};
 use crate::signer::Signer;
 use crate::store::{NewCertificate, Transaction};
 
@@ -144,7 +145,7 @@ impl Service {
         mut extensions: Extensions,
     ) -> Result<Draft> {
         let (kind, now) = (link.key, self.now());
-        let key = blocking(move || PrivateKey::generate(kind)).await??;
+        let key = self.generate_key(kind).await?;
         let (public, own_signer) = (key.public().clone(), Signer::new(key, link.digest));
 
         // digitalSignature is for the OCSP responses that an authority signs itself.
@@ -181,13 +182,7 @@ impl Service {
                 content.extensions.add_if_absent(extension);
             }
         }
-        let der = content.to_der();
-        if let Some(finding) = lint::findings(&der, kind).first() {
-            return Err(Error::invalid(format!(
-                "the certificate of {name} would be faulty: {finding}"
-            )));
-        }
-        let certificate = Certificate::from_der(signer.sign(der).await?)?;
+        let certificate = sign_authority(&content, signer).await?;
         Ok(Draft {
             name: name.to_owned(),
             certificate,
@@ -195,6 +190,55 @@ impl Service {
             digest: link.digest,
             adopted: false,
         })
+    }
+
+    /// Gives an authority a new certificate for the same key and name, with these name constraints.
+    /// The old one is not revoked: devices still send it, and only this server can sign under it.
+    pub(in crate::service) async fn recertify(
+        &self,
+        authority: &Authority,
+        constraints: Extensions,
+        event: Event,
+    ) -> Result<()> {
+        let (old, issuer) =
+            (authority.certificate(), authority.parent.as_deref().unwrap_or(authority));
+        let kept = old.extensions.iter().filter(|extension| extension.oid != oid::NAME_CONSTRAINTS);
+        let content = ToBeSigned {
+            serial: Serial::random(),
+            algorithm: issuer.signer()?.algorithm(),
+            issuer_der: old.issuer_der.clone(),
+            not_before: old.not_before,
+            not_after: old.not_after,
+            subject: old.subject.clone(),
+            key: old.key.clone(),
+            extensions: kept.chain(constraints.iter()).cloned().collect(),
+        };
+        let certificate = sign_authority(&content, issuer.signer()?).await?;
+        let mut transaction = self.store.write().await?;
+        transaction
+            .insert_certificate(self.authority_row(authority.tenant_id, issuer.id, &certificate))
+            .await?;
+        transaction.replace_authority_certificate(authority.id, &certificate.der).await?;
+        transaction.commit(event.with("fingerprint", certificate.fingerprint())).await?;
+        self.load_authorities().await
+    }
+
+    fn authority_row<'a>(
+        &self,
+        tenant_id: TenantId,
+        issuer: AuthorityId,
+        certificate: &'a Certificate,
+    ) -> NewCertificate<'a> {
+        NewCertificate {
+            tenant_id,
+            owner_id: None,
+            authority_id: issuer,
+            policy: None,
+            channel: Channel::System,
+            renews: None,
+            certificate,
+            now: self.now(),
+        }
     }
 
     /// Its certificate is also stored as one that its parent issued, so that OCSP knows it.
@@ -215,18 +259,14 @@ impl Service {
             certificate: draft.certificate.der.clone(),
             sealed_key: sealed_key.transpose()?,
             digest: draft.digest,
+            generation: 0,
         };
-        let id = transaction.insert_authority(&record).await?;
-        let certificate = NewCertificate {
-            tenant_id,
-            owner_id: None,
-            authority_id: parent_id.unwrap_or(id),
-            policy: None,
-            channel: Channel::System,
-            renews: None,
-            certificate: &draft.certificate,
-            now: self.now(),
-        };
+        let id = transaction
+            .insert_authority(&record)
+            .await
+            .map_err(taken("an authority", &draft.name))?;
+        let certificate =
+            self.authority_row(tenant_id, parent_id.unwrap_or(id), &draft.certificate);
         // Nobody asks after a root, and an adopted one may share its serial with a sub-CA.
         if parent_id.is_some() || !draft.adopted {
             transaction.insert_certificate(certificate).await?;
@@ -248,4 +288,15 @@ impl Service {
             .with("fingerprint", draft.certificate.fingerprint());
         Ok((id, event))
     }
+}
+
+async fn sign_authority(content: &ToBeSigned, signer: &Signer) -> Result<Certificate> {
+    let der = content.to_der();
+    if let Some(finding) = lint::findings(&der, content.key.kind()).first() {
+        return Err(Error::invalid(format!(
+            "the certificate of {} would be faulty: {finding}",
+            content.subject
+        )));
+    }
+    Ok(Certificate::from_der(signer.sign(der).await?)?)
 }

@@ -12,6 +12,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use first_start::Installation;
+pub(super) use hierarchy::{Parent, ROOT};
 
 use super::passwords::Passwords;
 use super::{Error, Parts, Result, Service};
@@ -35,6 +36,7 @@ impl Service {
             passwords: Passwords::new(),
             crls: Default::default(),
             agents: Default::default(),
+            directory_places: tokio::sync::Semaphore::new(8),
             key_makers: super::key_generation::workers(),
         }));
         service.load_authorities().await?;

@@ -13,7 +13,7 @@ use crate::config::{Environment, Hierarchy, Settings};
 use crate::model::Clock;
 use crate::server::{Ports, Server};
 use crate::service::{Result, Service, TokenOrder};
-use crate::store::testing;
+use crate::store::{Location, testing};
 
 pub const PASSWORD: &str = "a test password";
 
@@ -139,9 +139,28 @@ impl TestApp {
 
     /// Adds a user with the usual password, and returns a client with their token.
     pub async fn user(&self, name: &str, role: &str) -> Client {
-        let body = json!({ "username": name, "password": PASSWORD, "role": role });
+        self.member("default", name, role).await
+    }
+
+    pub async fn member(&self, tenant: &str, name: &str, role: &str) -> Client {
+        let body =
+            json!({ "username": name, "password": PASSWORD, "role": role, "tenant": tenant });
         self.admin.post("/api/v1/users", body).await.expect(201);
         token_client(&self.service, name).await
+    }
+
+    pub async fn tenant(&self, name: &str) {
+        self.admin.post("/api/v1/tenants", json!({ "name": name })).await.expect(201);
+    }
+
+    /// Runs SQL behind the server's back.
+    pub async fn meddle(&self, statements: &str) {
+        let paths = &self.service.settings.paths;
+        let location = paths
+            .database_url
+            .clone()
+            .map_or(Location::Sqlite(paths.database.clone()), Location::Postgres);
+        testing::meddle(&location, statements).await;
     }
 
     /// A browser that has logged in.

@@ -71,7 +71,7 @@ impl Client {
         let session = cookies.into_iter().find(|cookie| cookie.contains("_session=")).unwrap();
         let mut browser = self.with("cookie", session.split(';').next().unwrap());
         browser.csrf_token =
-            browser.get("/account").await.between("name=\"csrf_token\" value=\"", "\"");
+            browser.get("/users/logout").await.between("name=\"csrf_token\" value=\"", "\"");
         browser
     }
 
@@ -85,6 +85,10 @@ impl Client {
 
     pub async fn put(&self, path: &str, body: Value) -> Answer {
         self.send(Method::PUT, path, |request| request.json(&body)).await
+    }
+
+    pub async fn patch(&self, path: &str, body: Value) -> Answer {
+        self.send(Method::PATCH, path, |request| request.json(&body)).await
     }
 
     pub async fn delete(&self, path: &str) -> Answer {

@@ -1,0 +1,47 @@
+use axum::http::Method;
+
+use super::endpoint::{created, ok};
+use super::{Call, Endpoint};
+use crate::service::{Result, TenantChange, TenantDetail, TenantOrder};
+use crate::transport::{Response, StatusCode};
+
+pub fn endpoints() -> Vec<Endpoint> {
+    const ONE: &str = "/api/v1/tenants/{tenant}";
+    vec![
+        Endpoint::new(Method::GET, "/api/v1/tenants", "List tenants", list).lists::<TenantDetail>(),
+        Endpoint::new(
+            Method::POST,
+            "/api/v1/tenants",
+            "Create a tenant, its authority and its policies",
+            create,
+        )
+        .body::<TenantOrder>()
+        .answers::<TenantDetail>(StatusCode::CREATED),
+        Endpoint::new(Method::GET, ONE, "Get a tenant", show)
+            .answers::<TenantDetail>(StatusCode::OK),
+        Endpoint::new(
+            Method::PATCH,
+            ONE,
+            "Suspend or confine a tenant, or require a second factor",
+            change,
+        )
+        .body::<TenantChange>()
+        .answers::<TenantDetail>(StatusCode::OK),
+    ]
+}
+
+async fn list(call: Call) -> Result<Response> {
+    ok(call.service.tenants(&call.actor, &call.query()?).await?)
+}
+
+async fn create(call: Call) -> Result<Response> {
+    created(call.service.create_tenant(&call.actor, call.json()?).await?)
+}
+
+async fn show(call: Call) -> Result<Response> {
+    ok(call.service.tenant(&call.actor, call.parameter()).await?)
+}
+
+async fn change(call: Call) -> Result<Response> {
+    ok(call.service.change_tenant(&call.actor, call.parameter(), call.json()?).await?)
+}

@@ -1,0 +1,53 @@
+//! `audit`.
+
+use std::io::Write;
+use std::pin::pin;
+
+use clap::Subcommand;
+use futures_util::TryStreamExt;
+
+use super::say;
+use crate::model::{EventFilter, ExportFormat, Timestamp, parse_word};
+use crate::service::{Actor, Error, Result, Service};
+
+#[derive(Subcommand)]
+pub enum AuditCommand {
+    /// Check that no event was changed, removed or reordered, and that none was cut off the end
+    Verify,
+    /// Write the events to standard output, oldest first
+    Export {
+        /// jsonl or csv
+        #[arg(long, default_value = "jsonl", value_parser = parse_word::<ExportFormat>)]
+        format: ExportFormat,
+        /// Only from this time on, such as 2030-01-31T00:00:00Z
+        #[arg(long)]
+        since: Option<Timestamp>,
+    },
+}
+
+pub async fn run(service: &Service, command: AuditCommand) -> Result<()> {
+    match command {
+        AuditCommand::Verify => {
+            let verification = service.verify_trail(&Actor::shell()).await?;
+            for id in verification.head_lost_at {
+                eprintln!(
+                    "warning: the head file was missing at event {id}; a cut just before it would not show"
+                );
+            }
+            match verification.fault {
+                Some(fault) => Err(Error::Conflict(format!("the trail is not whole: {fault}"))),
+                None => {
+                    say(format_args!("The trail is whole: {} events.", verification.sound_events))
+                }
+            }
+        }
+        AuditCommand::Export { format, since } => {
+            let filter = EventFilter { since, ..EventFilter::default() };
+            let mut chunks = pin!(service.export_events(&Actor::shell(), filter, format)?);
+            while let Some(chunk) = chunks.try_next().await? {
+                std::io::stdout().write_all(&chunk)?;
+            }
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! Tenants: organisations that share the server without seeing each other.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::error::taken;
+use super::policies::add_built_ins;
+use super::setup::ROOT;
+use super::{Actor, Error, Result, Service, names};
+use crate::config::Link;
+use crate::model::*;
+use crate::pki::digest::Digest;
+use crate::pki::extension::Extensions;
+use crate::pki::name::{Attribute, Name};
+use crate::pki::name_constraints::NameConstraints;
+use crate::pki::oid;
+use crate::policy::confinement::Confinement;
+
+#[derive(Debug, Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct TenantOrder {
+    /// Also the name of its authority.
+    pub name: String,
+    /// The kind of its authority's key; by default `ec-p256`.
+    pub key: Option<String>,
+    #[serde(default)]
+    pub name_constraints: Confinement,
+}
+
+/// Whatever is left out stays as it is.
+#[derive(Debug, Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct TenantChange {
+    /// Only an admin can change this.
+    pub suspended: Option<bool>,
+    pub requires_second_factor: Option<bool>,
+    /// Only an admin can change these. The authority gets a new certificate for the same key.
+    pub name_constraints: Option<Confinement>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct TenantDetail {
+    #[serde(flatten)]
+    pub tenant: Tenant,
+    pub name_constraints: Confinement,
+}
+
+impl Service {
+    pub async fn tenants(&self, actor: &Actor, paging: &Paging) -> Result<Page<TenantDetail>> {
+        Ok(self
+            .store
+            .read()
+            .tenants(actor.reads()?, paging)
+            .await?
+            .map(|tenant| self.tenant_detail(tenant)))
+    }
+
+    pub async fn tenant(&self, actor: &Actor, name: &str) -> Result<TenantDetail> {
+        Ok(self.tenant_detail(self.chosen_tenant(actor, Some(name)).await?))
+    }
+
+    /// It gets an authority below the root, or a root of its own if that one's key is elsewhere.
+    pub async fn create_tenant(&self, actor: &Actor, order: TenantOrder) -> Result<TenantDetail> {
+        actor.administers()?;
+        let name = names::slug(&order.name.to_ascii_lowercase())?;
+        let key = order
+            .key
+            .as_deref()
+            .unwrap_or("ec-p256")
+            .parse()
+            .map_err(|error| Error::field("key", error))?;
+        let subject =
+            [(oid::ORGANIZATION, name.clone()), (oid::COMMON_NAME, format!("{name:.61} CA"))];
+        let subject =
+            Name::from_attributes(subject.map(|(kind, text)| Attribute::new(kind, &text)));
+        let link = Link { key, subject, validity: Period::days(3650), digest: Digest::Sha256 };
+        let root = self.public_authority(ROOT)?;
+        let parent = root.has_key().then_some(&*root);
+        let extensions = constraints(&order.name_constraints)?;
+        let draft = self
+            .draft_authority(&name, &link, parent.map(|it| it.as_parent()).transpose()?, extensions)
+            .await?;
+
+        let mut transaction = self.store.write().await?;
+        let tenant =
+            transaction.insert_tenant(&name, self.now()).await.map_err(taken("a tenant", &name))?;
+        let (id, authority_event) = self
+            .store_authority(&mut transaction, actor, &draft, tenant.id, parent.map(|it| it.id))
+            .await?;
+        add_built_ins(&mut transaction, &tenant, (id, &name), (id, &name)).await?;
+        let event = self
+            .tenant_event(actor, "created", &tenant)
+            .with("name_constraints", &order.name_constraints);
+        transaction.commit_all(vec![event, authority_event]).await?;
+        self.load_authorities().await?;
+        Ok(self.tenant_detail(tenant))
+    }
+
+    /// A suspended tenant's users and credentials stop working. Its CRL and OCSP go on.
+    pub async fn change_tenant(
+        &self,
+        actor: &Actor,
+        name: &str,
+        change: TenantChange,
+    ) -> Result<TenantDetail> {
+        let scope = actor.manages()?;
+        let TenantDetail { tenant: old, name_constraints } = self.tenant(actor, name).await?;
+        let confinement = change.name_constraints.filter(|new| *new != name_constraints);
+        let is_default = old.name == DEFAULT_TENANT;
+        // Admins belong to the default tenant, so its settings are theirs alone.
+        if change.suspended.is_some() || confinement.is_some() || is_default {
+            actor.administers()?;
+        }
+        if is_default && (change.suspended == Some(true) || confinement.is_some()) {
+            return Err(Error::Conflict(
+                "the default tenant cannot be suspended or confined".into(),
+            ));
+        }
+        if let Some(confinement) = confinement {
+            let authority = self.public_authority(&old.name)?;
+            let event =
+                self.tenant_event(actor, "confined", &old).with("name_constraints", &confinement);
+            self.recertify(&authority, constraints(&confinement)?, event).await?;
+        }
+
+        let mut transaction = self.store.write().await?;
+        let mut tenant =
+            transaction.tenant_named(scope, &old.name).await?.ok_or(Error::NotFound("tenant"))?;
+        let mut actions = Vec::new();
+        if let Some(suspended) = change.suspended.filter(|&new| new != tenant.suspended) {
+            tenant.suspended = suspended;
+            actions.push(if suspended { "suspended" } else { "resumed" });
+        }
+        if let Some(required) =
+            change.requires_second_factor.filter(|&new| new != tenant.requires_second_factor)
+        {
+            tenant.requires_second_factor = required;
+            actions.push(if required {
+                "second_factor_required"
+            } else {
+                "second_factor_optional"
+            });
+        }
+        transaction.update_tenant(&tenant).await?;
+        transaction
+            .commit_all(
+                actions
+                    .into_iter()
+                    .map(|action| self.tenant_event(actor, action, &tenant))
+                    .collect(),
+            )
+            .await?;
+        Ok(self.tenant_detail(tenant))
+    }
+
+    /// The named tenant if the actor can reach it; without a name, the actor's own.
+    pub(super) async fn chosen_tenant(&self, actor: &Actor, name: Option<&str>) -> Result<Tenant> {
+        let own = actor.owner().map_or(DEFAULT_TENANT, |user| &user.tenant);
+        let tenant = self
+            .store
+            .read()
+            .tenant_named(actor.reads()?, &names::canonical(name.unwrap_or(own)))
+            .await?;
+        tenant.ok_or(Error::NotFound("tenant"))
+    }
+
+    fn tenant_detail(&self, tenant: Tenant) -> TenantDetail {
+        let authority = self.public_authority(&tenant.name).ok();
+        let constraints =
+            authority.and_then(|it| NameConstraints::of(&it.certificate().extensions).ok());
+        TenantDetail { tenant, name_constraints: constraints.unwrap_or_default().into() }
+    }
+
+    fn tenant_event(&self, actor: &Actor, action: &str, tenant: &Tenant) -> Event {
+        self.event(actor, "tenant", action, &tenant.name).concerning(tenant.id, None)
+    }
+}
+
+fn constraints(confinement: &Confinement) -> Result<Extensions> {
+    let constraints = confinement
+        .to_constraints()
+        .map_err(|problem| Error::field("name_constraints", problem))?;
+    Ok(constraints.iter().map(NameConstraints::to_extension).collect())
+}

@@ -1,0 +1,266 @@
+//! Every route, as every role, in and out of the tenant, against the rules in `access.rules`.
+
+use std::collections::BTreeSet;
+
+use reqwest::Method;
+
+use super::support::*;
+use crate::pki::random;
+
+/// In the name of everything that `owner` has. Those who cannot see it must never be sent it.
+const MARK: &str = "private";
+
+struct Rule {
+    method: Method,
+    path: &'static str,
+    who: &'static str,
+    object: &'static str,
+    body: &'static str,
+}
+
+struct Person {
+    name: &'static str,
+    role: &'static str,
+    tenant: &'static str,
+    api: Client,
+    browser: Client,
+}
+
+fn rules() -> Vec<Rule> {
+    let lines = include_str!("access.rules")
+        .lines()
+        .filter(|line| !line.is_empty() && !line.starts_with('#'));
+    let rule = |line: &'static str| {
+        let mut fields = line.split('|').map(str::trim);
+        let (method, path) = fields.next().unwrap().split_once(' ').unwrap();
+        let (who, object, body) =
+            (fields.next().unwrap(), fields.next().unwrap_or(""), fields.next().unwrap_or("{}"));
+        Rule { method: method.parse().unwrap(), path, who, object, body }
+    };
+    lines.map(rule).collect()
+}
+
+impl Person {
+    fn sees_owners_things(&self) -> bool {
+        self.role == "admin"
+            || self.tenant == "acme" && (self.role != "user" || self.name == "owner")
+    }
+
+    fn may(&self, rule: &Rule) -> bool {
+        let sees = rule.object.is_empty() || self.sees_owners_things();
+        match rule.who {
+            "anyone" => true,
+            "reader" => sees,
+            "member" => self.tenant == "acme" || self.role == "admin",
+            "writer" => sees && self.role != "auditor",
+            "manager" => sees && ["manager", "admin"].contains(&self.role),
+            "admin" => self.role == "admin",
+            other => panic!("{other} is not a rule"),
+        }
+    }
+}
+
+impl Rule {
+    async fn call(&self, client: &Client, object: &str) -> Answer {
+        let mut body: Value =
+            serde_json::from_str(&self.body.replace("NAME", &format!("n{}", random::text(9))))
+                .unwrap();
+        if body["csr"] == "CSR" {
+            body["csr"] = csr("a.example.com").into();
+        }
+        let path = self.path.replace("{action}", body["action"].as_str().unwrap_or_default());
+        let path = path.split('/').map(|part| if part.starts_with('{') { object } else { part });
+        let path = path.collect::<Vec<_>>().join("/");
+        if self.method == Method::GET {
+            client.get(&path).await
+        } else if self.is_api() {
+            client.send(self.method.clone(), &path, |request| request.json(&body)).await
+        } else {
+            let fields: Vec<_> = body
+                .as_object()
+                .unwrap()
+                .iter()
+                .map(|(key, value)| (key.as_str(), value.as_str().unwrap()))
+                .collect();
+            client.submit(&path, &fields).await
+        }
+    }
+
+    fn is_api(&self) -> bool {
+        self.path.starts_with("/api/")
+    }
+}
+
+/// Makes a new object of `owner`'s, and returns what stands for it in a path.
+async fn fixture(app: &TestApp, owner: &Client, kind: &str) -> String {
+    let name = format!("{MARK}-{}", random::text(9).to_lowercase());
+    let create = async |client: &Client, path: &str, body: Value| {
+        client.post(path, body).await.expect(201).json()
+    };
+    let id =
+        match kind {
+            "" => return String::new(),
+            "owner" => return "owner".into(),
+            "tenant" => return "acme".into(),
+            "shared policy" => return "acme.scep".into(),
+            "user" => {
+                return create(
+                    &app.admin,
+                    "/api/v1/users",
+                    json!({ "username": name, "role": "user", "tenant": "acme" }),
+                )
+                .await["username"]
+                    .as_str()
+                    .unwrap()
+                    .into();
+            }
+            "certificate" => owner.ask("free", &csr(&name)).await.expect(201).json()["id"].clone(),
+            "held certificate" => {
+                let issued = owner.ask("free", &csr(&name)).await.json();
+                app.revoke(&issued, "certificateHold").await.json()["id"].clone()
+            }
+            "request" => {
+                owner.ask("device", &csr(&name)).await.expect(202).json()["request_id"].clone()
+            }
+            "own policy" => {
+                create(owner, "/api/v1/policies", json!({ "name": name, "narrows": "device" }))
+                    .await["id"]
+                    .clone()
+            }
+            "template" => {
+                create(owner, "/api/v1/templates", json!({ "name": name, "text": "[ v3_ext ]" }))
+                    .await["id"]
+                    .clone()
+            }
+            "account" => create(
+                owner,
+                "/api/v1/enrollment-accounts",
+                json!({ "name": name, "policy": "device" }),
+            )
+            .await["id"]
+                .clone(),
+            "challenge" => create(owner, "/api/challenge_passwords", json!({ "name": name })).await
+                ["id"]
+                .clone(),
+            "token" => create(owner, "/api/v1/tokens", json!({ "name": name })).await["id"].clone(),
+            "event" => owner.get("/api/v1/events").await.items()[0]["id"].clone(),
+            other => panic!("there is no fixture for {other}"),
+        };
+    id.to_string()
+}
+
+#[test]
+fn every_route_has_a_rule_and_every_rule_a_route() {
+    let routes: BTreeSet<_> = crate::server::router::routes()
+        .iter()
+        .map(|it| format!("{} {}", it.method, it.path))
+        .collect();
+    let stated: BTreeSet<_> =
+        rules().iter().map(|it| format!("{} {}", it.method, it.path)).collect();
+    let unmatched: Vec<_> = routes.symmetric_difference(&stated).collect();
+    assert!(unmatched.is_empty(), "access.rules and the route table differ in {unmatched:#?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_route_keeps_its_rule_for_every_role() {
+    let app = TestApp::start().await;
+    for tenant in ["acme", "other"] {
+        app.tenant(tenant).await;
+    }
+    app.policy("free", json!({ "authority": "acme", "approval": "never" })).await;
+    let mut people = Vec::new();
+    for (name, role, tenant) in [
+        ("owner", "user", "acme"),
+        ("colleague", "user", "acme"),
+        ("auditor", "auditor", "acme"),
+        ("manager", "manager", "acme"),
+        ("other-user", "user", "other"),
+        ("other-auditor", "auditor", "other"),
+        ("other-manager", "manager", "other"),
+        ("default-manager", "manager", "default"),
+        ("root", "admin", "default"),
+    ] {
+        people.push(Person {
+            name,
+            role,
+            tenant,
+            api: app.member(tenant, name, role).await,
+            browser: app.browser(name).await,
+        });
+    }
+    let (owner, stranger, mut rules) = (people[0].api.clone(), app.stranger(), rules());
+    rules.retain(|rule| rule.who != "public");
+    // Lists come after there is something to leak, and logging out comes last.
+    rules.sort_by_key(|rule| (rule.path == "/users/logout", rule.object.is_empty()));
+
+    for rule in &rules {
+        let mut object = fixture(&app, &owner, rule.object).await;
+        let route = format!("{} {}", rule.method, rule.path);
+        let turned_away = rule.call(&stranger, &object).await;
+        let to_login = turned_away.header("location").starts_with("/users/login");
+        assert!(
+            if rule.is_api() { turned_away.status == 401 } else { to_login },
+            "{route} admits a stranger"
+        );
+
+        for person in &people {
+            let client = if rule.is_api() { &person.api } else { &person.browser };
+            let answer = rule.call(client, &object).await;
+            let text = answer.text();
+            let said = text.split_once("<main").map_or(text.as_str(), |(_, main)| main);
+            let context =
+                format!("{route} as {} answers {}: {said:.900}", person.name, answer.status);
+            assert!(
+                person.sees_owners_things() || !answer.text().contains(MARK),
+                "leak: {context}"
+            );
+            if person.may(rule) {
+                // Some forms need a password or a code, and rightly call an empty one wrong.
+                let needs_secret =
+                    ["/account/", "/users/verify"].iter().any(|it| rule.path.starts_with(it));
+                assert!(answer.status < 400 || needs_secret && answer.status != 403, "{context}");
+                if rule.method != Method::GET {
+                    object = fixture(&app, &owner, rule.object).await;
+                }
+            } else if rule.object.is_empty() || person.sees_owners_things() {
+                assert_eq!(answer.status, 403, "{context}");
+            } else {
+                // Someone else's object cannot be told from one that does not exist.
+                let absent = rule.call(client, "999999").await;
+                assert!(
+                    [403, 404].contains(&answer.status) && answer.status == absent.status,
+                    "{context}"
+                );
+            }
+        }
+    }
+    for person in &people {
+        person.browser.get("/certs").await.expect(303);
+    }
+}
+
+#[tokio::test]
+async fn no_console_form_works_without_its_token() {
+    let app = TestApp::start().await;
+    let browser = app.browser("admin").await;
+    let forms = rules()
+        .into_iter()
+        .filter(|it| it.who != "public" && !it.is_api() && it.method == Method::POST);
+    for rule in forms {
+        browser
+            .submit(&rule.path.replace(['{', '}'], ""), &[("csrf_token", "forged")])
+            .await
+            .says(403, "out of date");
+    }
+}
+
+#[tokio::test]
+async fn no_get_changes_anything() {
+    let app = TestApp::start().await;
+    app.issue("a.example.com").await;
+    let (browser, events) = (app.browser("admin").await, app.events("").await);
+    for rule in rules().iter().filter(|it| it.who != "public" && it.method == Method::GET) {
+        rule.call(if rule.is_api() { &app.admin } else { &browser }, "5").await;
+    }
+    assert_eq!(app.events("").await, events);
+}

@@ -1,0 +1,76 @@
+//! Tenants.
+
+use askama::Template;
+
+use super::Console;
+use super::form::Form;
+use crate::model::{DEFAULT_TENANT, Page};
+use crate::pki::key::KeyKind;
+use crate::policy::confinement::Confinement;
+use crate::service::{Error, Result, TenantChange, TenantDetail, TenantOrder};
+use crate::transport::Response;
+
+pub const PATH: &str = "/tenants";
+
+#[derive(Template)]
+#[template(path = "console/tenants.html")]
+struct ListPage<'a> {
+    console: &'a Console,
+    page: Page<TenantDetail>,
+}
+
+#[derive(Template)]
+#[template(path = "console/tenant.html")]
+struct DetailPage<'a> {
+    console: &'a Console,
+    detail: TenantDetail,
+}
+
+pub async fn list(console: Console) -> Result<Response> {
+    let page = console.service.tenants(&console.actor, &console.query()?).await?;
+    console.show(&ListPage { console: &console, page })
+}
+
+pub async fn create(console: Console) -> Result<Response> {
+    let form = &console.form;
+    let order = TenantOrder {
+        name: form.value("name").into(),
+        key: form.optional("key")?,
+        name_constraints: confinement(form),
+    };
+    match console.service.create_tenant(&console.actor, order).await {
+        Ok(created) => console.done(
+            &format!("{PATH}/{}", created.tenant.name),
+            "The tenant is ready. Add a manager for it under Users.",
+        ),
+        Err(error) => list(console.refused(error)?).await,
+    }
+}
+
+pub async fn show(mut console: Console) -> Result<Response> {
+    let detail = console.service.tenant(&console.actor, console.parameter()).await?;
+    console.form.default_to("name_constraints", detail.name_constraints.permitted.join("\n"));
+    console.form.default_to("excluded", detail.name_constraints.excluded.join("\n"));
+    console.show(&DetailPage { console: &console, detail })
+}
+
+pub async fn act(console: Console) -> Result<Response> {
+    let mut change = TenantChange::default();
+    match console.action() {
+        action @ ("suspend" | "resume") => change.suspended = Some(action == "suspend"),
+        "second_factor" => change.requires_second_factor = Some(console.form.is_ticked("required")),
+        "confine" => change.name_constraints = Some(confinement(&console.form)),
+        _ => return Err(Error::NotFound("action")),
+    }
+    match console.service.change_tenant(&console.actor, console.parameter(), change).await {
+        Ok(changed) => {
+            console.done(&format!("{PATH}/{}", changed.tenant.name), "The tenant is changed.")
+        }
+        Err(error @ Error::Forbidden(_)) => Err(error),
+        Err(error) => show(console.refused(error)?).await,
+    }
+}
+
+fn confinement(form: &Form) -> Confinement {
+    Confinement { permitted: form.list("name_constraints"), excluded: form.list("excluded") }
+}

@@ -1,0 +1,103 @@
+//! Managing users.
+
+use askama::Template;
+use secrecy::{ExposeSecret, SecretString};
+
+use super::{Console, choices};
+use crate::model::*;
+use crate::service::{Error, Result, UserChange, UserOrder};
+use crate::transport::Response;
+
+pub const PATH: &str = "/users/manage";
+
+#[derive(Template)]
+#[template(path = "console/users.html")]
+struct ListPage<'a> {
+    console: &'a Console,
+    page: Page<User>,
+    tenants: Vec<String>,
+}
+
+#[derive(Template)]
+#[template(path = "console/user.html")]
+struct DetailPage<'a> {
+    console: &'a Console,
+    user: User,
+    events: Vec<Event>,
+    password: Option<SecretString>,
+}
+
+pub async fn list(mut console: Console) -> Result<Response> {
+    let page = console.service.users(&console.actor, &console.query()?, &console.query()?).await?;
+    let tenants = choices::tenants(&console).await?;
+    console.form.default_to("role", Role::User);
+    console.form.default_to("home", console.user.tenant.clone());
+    console.show(&ListPage { console: &console, page, tenants })
+}
+
+pub async fn create(console: Console) -> Result<Response> {
+    let created = async {
+        let form = &console.form;
+        let (email, tenant) = (form.optional("email")?, form.optional("home")?);
+        let order = UserOrder {
+            username: form.value("username").into(),
+            password: None,
+            role: form.word("role")?,
+            tenant,
+            email,
+        };
+        console.service.create_user(&console.actor, order).await
+    };
+    match created.await {
+        Ok((user, password)) => detail(console.afresh(), &user.username, password).await,
+        Err(error) => list(console.refused(error)?).await,
+    }
+}
+
+pub async fn show(console: Console) -> Result<Response> {
+    detail(console.clone(), console.parameter(), None).await
+}
+
+pub async fn act(console: Console) -> Result<Response> {
+    let username = console.parameter();
+    let (change, notice) = match console.action() {
+        "activate" => (UserChange::Activate, "The account is active."),
+        "suspend" => (UserChange::Suspend, "The account is suspended."),
+        "role" => (UserChange::Role(console.form.word("role")?), "The role is changed."),
+        "logout" => (UserChange::EndSessions, "Their sessions have ended."),
+        "remove_second_factor" => {
+            (UserChange::RemoveSecondFactor, "Their second factor is removed.")
+        }
+        "delete" => (UserChange::Delete, "The user is deleted."),
+        "reset_password" => {
+            let password = console.service.reset_password(&console.actor, username).await?;
+            return detail(console.clone(), username, Some(password)).await;
+        }
+        _ => return Err(Error::NotFound("action")),
+    };
+    match console.service.change_user(&console.actor, username, change).await {
+        Ok(_) if matches!(change, UserChange::Delete) => console.done(PATH, notice),
+        Ok(user) => console.done(&format!("{PATH}/{}", user.username), notice),
+        Err(error @ Error::Forbidden(_)) => Err(error),
+        Err(error) => show(console.refused(error)?).await,
+    }
+}
+
+async fn detail(
+    mut console: Console,
+    username: &str,
+    password: Option<SecretString>,
+) -> Result<Response> {
+    let user = console.service.user(&console.actor, username).await?;
+    let filter = EventFilter { name: Some(user.username.clone()), ..EventFilter::default() };
+    let events = console.service.events(&console.actor, &filter, &Paging::first(10)).await?.items;
+    console.form.set("role", user.role);
+    console.show(&DetailPage { console: &console, user, events, password })
+}
+
+impl Console {
+    fn is_online(&self, user: &User) -> bool {
+        user.last_seen_at
+            .is_some_and(|seen| self.now() - seen <= self.service.settings.general.max_idle_time)
+    }
+}
