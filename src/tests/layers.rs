@@ -36,3 +36,28 @@ fn no_folder_reaches_upward_or_uses_anothers_library() {
         }
     }
 }
+
+#[test]
+fn the_security_page_names_only_files_and_tests_that_exist() {
+    fn all_text(folder: &Path) -> String {
+        let read = |path: PathBuf| match path.is_dir() {
+            true => all_text(&path),
+            false => std::fs::read_to_string(path).unwrap_or_default(),
+        };
+        std::fs::read_dir(folder).unwrap().map(|entry| read(entry.unwrap().path())).collect()
+    }
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let code = all_text(&root.join("src")) + &all_text(&root.join("tests"));
+    let page = include_str!("../../docs/security.md");
+    let rows = page.lines().map(|line| line.split('|').map(str::trim).collect::<Vec<_>>());
+    let guards: Vec<_> = rows.filter(|row| row.len() > 4 && row[1].parse::<u8>().is_ok()).collect();
+    assert_eq!(guards.len(), 17);
+    for guard in guards {
+        for file in guard[3].split(", ").map(|it| it.trim_matches('`')) {
+            assert!(root.join("src").join(file).exists(), "{file}");
+        }
+        for test in guard[4].split(", ").map(|it| it.trim_matches('`')) {
+            assert!(code.contains(&format!(" {test}(")), "{test}");
+        }
+    }
+}
