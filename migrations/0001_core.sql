@@ -37,6 +37,7 @@ CREATE TABLE users (
     must_change_password BIGINT NOT NULL,
     created_at           BIGINT NOT NULL,
     last_login_at        BIGINT,
+    theme                TEXT NOT NULL DEFAULT 'system',
     UNIQUE (source, external_id)
 );
 
@@ -138,6 +139,9 @@ CREATE TABLE certificates (
     policy          TEXT,
     channel         TEXT NOT NULL,
     renews_id       BIGINT,
+    renewed_by_id   BIGINT,
+    hidden          BIGINT NOT NULL DEFAULT 0,
+    note            TEXT NOT NULL DEFAULT '',
     serial          TEXT NOT NULL,
     not_before      BIGINT NOT NULL,
     not_after       BIGINT NOT NULL,
@@ -159,8 +163,38 @@ CREATE INDEX certificates_by_key ON certificates (key_fingerprint);
 CREATE INDEX certificates_by_owner ON certificates (owner_id, id);
 CREATE INDEX certificates_by_tenant ON certificates (tenant_id, id);
 CREATE INDEX certificates_by_expiry ON certificates (not_after, id);
+CREATE INDEX certificates_by_name ON certificates (name, id);
 CREATE INDEX certificates_revoked ON certificates (authority_id, not_after)
     WHERE revoked_at IS NOT NULL;
+
+-- Counts of certificates, kept in step with them, so that the dashboard never counts rows.
+-- Days count from 1970, and owner 0 is nobody.
+CREATE TABLE tallies (
+    tenant_id  BIGINT NOT NULL,
+    owner_id   BIGINT NOT NULL,
+    channel    TEXT NOT NULL,
+    issue_day  BIGINT NOT NULL,
+    expiry_day BIGINT NOT NULL,
+    total      BIGINT NOT NULL,
+    revoked    BIGINT NOT NULL,
+    -- Neither revoked, renewed nor hidden: someone should know when it expires.
+    watched    BIGINT NOT NULL,
+    PRIMARY KEY (tenant_id, owner_id, issue_day, expiry_day, channel)
+);
+
+CREATE TABLE stored_keys (
+    id          BIGSERIAL PRIMARY KEY,
+    tenant_id   BIGINT NOT NULL REFERENCES tenants,
+    owner_id    BIGINT NOT NULL REFERENCES users ON DELETE CASCADE,
+    name        TEXT NOT NULL,
+    kind        TEXT NOT NULL,
+    fingerprint BYTEA NOT NULL,
+    public_key  BYTEA NOT NULL,
+    sealed_key  BYTEA NOT NULL,
+    created_at  BIGINT NOT NULL,
+    UNIQUE (fingerprint, owner_id, tenant_id)
+);
+CREATE INDEX stored_keys_by_owner ON stored_keys (owner_id, id);
 
 -- Entries of an adopted CA's last CRL, whose certificates we never saw. They are listed for good.
 CREATE TABLE inherited_revocations (
@@ -181,7 +215,8 @@ CREATE TABLE requests (
     id             BIGSERIAL PRIMARY KEY,
     tenant_id      BIGINT NOT NULL REFERENCES tenants,
     owner_id       BIGINT,
-    policy_id      BIGINT NOT NULL REFERENCES policies ON DELETE CASCADE,
+    -- Null, like expires_at, for one that is only stored.
+    policy_id      BIGINT REFERENCES policies ON DELETE CASCADE,
     channel        TEXT NOT NULL,
     requester      TEXT NOT NULL,
     name           TEXT NOT NULL,
@@ -190,7 +225,7 @@ CREATE TABLE requests (
     validity       BIGINT,
     status         TEXT NOT NULL,
     created_at     BIGINT NOT NULL,
-    expires_at     BIGINT NOT NULL,
+    expires_at     BIGINT,
     certificate_id BIGINT REFERENCES certificates,
     reason         TEXT,
     -- JSON: the names of those who have approved.
@@ -265,3 +300,17 @@ CREATE TABLE events (
 CREATE INDEX events_by_tenant ON events (tenant_id, id);
 CREATE INDEX events_by_owner ON events (owner_id, id);
 CREATE INDEX events_by_name ON events (name, id);
+CREATE INDEX events_by_resource ON events (resource, id);
+
+-- Counts of the events up to the greatest last_event_id, by the hour. Tenant and owner 0 are nobody.
+CREATE TABLE activity (
+    hour          BIGINT NOT NULL,
+    tenant_id     BIGINT NOT NULL,
+    owner_id      BIGINT NOT NULL,
+    resource      TEXT NOT NULL,
+    action        TEXT NOT NULL,
+    total         BIGINT NOT NULL,
+    last_event_id BIGINT NOT NULL,
+    PRIMARY KEY (hour, tenant_id, owner_id, resource, action)
+);
+CREATE INDEX activity_by_event ON activity (last_event_id);

@@ -42,11 +42,52 @@ function offerReveal(holder) {
  */
 function showProgress(event) {
   const button = event.submitter;
-  if (!button || button.hasAttribute("data-download")) return;
+  if (!button) return;
+  // A download leaves the page in place, and nothing tells it when the file has come.
+  if (button.hasAttribute("data-download")) setTimeout(() => button.removeAttribute("aria-busy"), 1200);
   if (button.hasAttribute("aria-busy")) event.preventDefault();
   button.setAttribute("aria-busy", "true");
 }
 
+/**
+ * Replaces a region with its current content, unless the person is using it. The header keeps
+ * the request from counting as use of the session.
+ * @param {HTMLElement} region
+ */
+async function refresh(region) {
+  const isInUse = () => document.hidden || region.querySelector(":checked, :focus, :popover-open") !== null
+    || getSelection()?.isCollapsed === false;
+  if (!isInUse()) {
+    const answer = await fetch(location.href, { headers: { "x-background": "1" } }).catch(() => null);
+    // The session has ended, and what the page shows should go with it.
+    if (answer?.redirected) return location.assign(answer.url);
+    const page = new DOMParser().parseFromString(await answer?.text() ?? "", "text/html");
+    const fresh = page.getElementById(region.id);
+    if (fresh && fresh.innerHTML !== region.innerHTML && !isInUse()) region.replaceChildren(...fresh.childNodes);
+  }
+  scheduleRefresh(region);
+}
+
+/** @param {HTMLElement} region */
+function scheduleRefresh(region) {
+  const seconds = Number(region.dataset.refresh);
+  if (seconds > 0) setTimeout(() => refresh(region), Math.max(seconds, 0.5) * 1000);
+}
+
+/** @param {Event} event */
+function followChange({ target }) {
+  if (!(target instanceof HTMLInputElement || target instanceof HTMLSelectElement) || !target.form) return;
+  if (target instanceof HTMLInputElement && target.classList.contains("select-all")) {
+    target.form.querySelectorAll("input").forEach((box) => { if (box.name === "id") box.checked = target.checked; });
+  }
+  const button = target.form.querySelector(`[data-follows~="${CSS.escape(target.name)}"]`);
+  if (button instanceof HTMLElement) target.form.requestSubmit(button);
+}
+
+document.documentElement.classList.add("scripted");
+document.addEventListener("change", followChange);
+const live = document.getElementById("live");
+if (live) scheduleRefresh(live);
 // The clipboard is not available on the plain HTTP port.
 if (navigator.clipboard) document.querySelectorAll(".copyable").forEach(offerCopy);
 document.querySelectorAll(".secret-input").forEach(offerReveal);

@@ -4,13 +4,22 @@ use utoipa::ToSchema;
 
 use super::endpoint::ok;
 use super::{Call, Endpoint};
-use crate::model::{Page, Timestamp};
+use crate::model::{CrlEntry, Page, Timestamp};
 use crate::service::Result;
 use crate::transport::Response;
 
 pub fn endpoints() -> Vec<Endpoint> {
     let summary = "List authorities, parents first, on one page";
-    vec![Endpoint::new(Method::GET, "/api/v1/authorities", summary, list).lists::<Authority>()]
+    vec![
+        Endpoint::new(Method::GET, "/api/v1/authorities", summary, list).lists::<Authority>(),
+        Endpoint::new(
+            Method::GET,
+            "/api/v1/authorities/{authority}/crl-entries",
+            "List what its CRL holds",
+            crl_entries,
+        )
+        .lists::<CrlEntry>(),
+    ]
 }
 
 #[derive(Serialize, ToSchema)]
@@ -58,4 +67,8 @@ async fn list(call: Call) -> Result<Response> {
             }),
         }
     }))
+}
+
+async fn crl_entries(call: Call) -> Result<Response> {
+    ok(call.service.crl_entries(&call.actor, call.parameter(), &call.query()?).await?)
 }

@@ -1,47 +1,26 @@
-use axum::Json;
 use axum::http::Method;
 use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
+use utoipa::ToSchema;
 
-use super::endpoint::{created, ok};
+use super::endpoint::ok;
 use super::{Call, Endpoint};
 use crate::model::*;
 use crate::pki::certificate::to_pem;
 use crate::pki::crl::Reason;
-use crate::pki::csr::Csr;
-use crate::pki::describe::{self, Fact};
-use crate::service::{Error, Issued, Order, Outcome, Result};
-use crate::transport::{IntoResponse, Response, StatusCode};
+use crate::service::{Annotation, Error, Issued, Result};
+use crate::transport::{Response, StatusCode};
 
 pub fn endpoints() -> Vec<Endpoint> {
-    const ALL: &str = "/api/v1/certificates";
+    const ONE: &str = "/api/v1/certificates/{id}";
     vec![
-        Endpoint::new(Method::POST, ALL, "Issue a certificate, or ask for approval", issue)
-            .query::<Terms>()
-            .body::<IssueBody>()
-            .file_body("application/pkcs10")
-            .answers::<CertificateDetail>(StatusCode::CREATED)
-            .answers::<Held>(StatusCode::ACCEPTED),
-        Endpoint::new(
-            Method::POST,
-            "/api/v1/certificates/preview",
-            "See what would be issued",
-            preview,
-        )
-        .query::<Terms>()
-        .body::<IssueBody>()
-        .file_body("application/pkcs10")
-        .answers::<Preview>(StatusCode::OK),
-        Endpoint::new(Method::GET, ALL, "List certificates, newest first", list)
+        Endpoint::new(Method::GET, "/api/v1/certificates", "List certificates", list)
             .query::<CertificateFilter>()
             .lists::<Certificate>(),
-        Endpoint::new(
-            Method::GET,
-            "/api/v1/certificates/{id}",
-            "Get a certificate and its chain",
-            show,
-        )
-        .answers::<CertificateDetail>(StatusCode::OK),
+        Endpoint::new(Method::GET, ONE, "Get a certificate and its chain", show)
+            .answers::<CertificateDetail>(StatusCode::OK),
+        Endpoint::new(Method::PATCH, ONE, "Change its note, or hide it", annotate)
+            .body::<Annotation>()
+            .answers::<CertificateDetail>(StatusCode::OK),
         Endpoint::new(
             Method::POST,
             "/api/v1/certificates/{id}/revoke",
@@ -50,6 +29,14 @@ pub fn endpoints() -> Vec<Endpoint> {
         )
         .body::<RevokeBody>()
         .answers::<CertificateDetail>(StatusCode::OK),
+        Endpoint::new(
+            Method::POST,
+            "/api/v1/certificates/revoke",
+            "Revoke up to 1000, all or none",
+            revoke_all,
+        )
+        .body::<RevokeAllBody>()
+        .answers::<Revoked>(StatusCode::OK),
         Endpoint::new(
             Method::POST,
             "/api/v1/certificates/{id}/release",
@@ -62,21 +49,15 @@ pub fn endpoints() -> Vec<Endpoint> {
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-struct IssueBody {
-    /// PEM or base64.
-    csr: String,
-    /// By default the tenant's EST policy.
-    policy: Option<String>,
-    /// At most the policy's, which is also the default.
-    validity: Option<Period>,
+struct RevokeAllBody {
+    ids: Vec<CertificateId>,
+    reason: Option<String>,
 }
 
-/// For a CSR that is sent as a file.
-#[derive(Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-struct Terms {
-    policy: Option<String>,
-    validity: Option<Period>,
+#[derive(Serialize, ToSchema)]
+struct Revoked {
+    /// Without those that were revoked already.
+    revoked: usize,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -105,6 +86,9 @@ struct Certificate {
     owner: Option<String>,
     /// The certificate that this one replaced.
     renews: Option<CertificateId>,
+    renewed_by: Option<CertificateId>,
+    hidden: bool,
+    note: String,
     pem: String,
 }
 
@@ -118,25 +102,6 @@ pub struct CertificateDetail {
     fingerprint: String,
     /// The issuer, then each authority above it. The certificate itself is not included.
     chain_pem: String,
-}
-
-#[derive(Serialize, ToSchema)]
-struct Held {
-    request_id: RequestId,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct Preview {
-    subject: String,
-    names: Vec<String>,
-    not_before: Timestamp,
-    not_after: Timestamp,
-    authority: String,
-    policy: String,
-    extensions: Vec<Fact>,
-    needs_approval: bool,
-    /// How the certificate would differ from the CSR.
-    notes: Vec<String>,
 }
 
 impl Certificate {
@@ -158,23 +123,10 @@ impl Certificate {
             channel: record.channel,
             owner: record.owner,
             renews: record.renews,
+            renewed_by: record.renewed_by,
+            hidden: record.hidden,
+            note: record.note,
             pem: to_pem(&record.der),
-        }
-    }
-}
-
-impl From<crate::service::Preview> for Preview {
-    fn from(preview: crate::service::Preview) -> Self {
-        Self {
-            subject: preview.content.subject.to_string(),
-            names: preview.names.iter().map(ToString::to_string).collect(),
-            not_before: preview.content.not_before,
-            not_after: preview.content.not_after,
-            authority: preview.authority,
-            policy: preview.policy,
-            extensions: describe::extensions(&preview.content.extensions),
-            needs_approval: preview.needs_approval,
-            notes: preview.notes,
         }
     }
 }
@@ -189,30 +141,6 @@ pub fn detail(call: &Call, issued: &Issued) -> CertificateDetail {
     }
 }
 
-/// `curl -d` labels everything a form, so the body decides unless the type is plainly JSON.
-fn order(call: &Call) -> Result<Order> {
-    let Terms { policy, validity } = call.query()?;
-    if call.media_type() != "application/json" && !call.body.trim_ascii_start().starts_with(b"{") {
-        return Ok(Order::new(Csr::read(&call.body)?).under(policy, validity));
-    }
-    let body: IssueBody = call.json()?;
-    let csr = Csr::read(body.csr.as_bytes())?;
-    Ok(Order::new(csr).under(body.policy.or(policy), body.validity.or(validity)))
-}
-
-async fn issue(call: Call) -> Result<Response> {
-    match call.service.issue(&call.actor, order(&call)?).await? {
-        Outcome::Issued(issued) => created(detail(&call, &issued)),
-        Outcome::Pending(request_id) => {
-            Ok((StatusCode::ACCEPTED, Json(Held { request_id })).into_response())
-        }
-    }
-}
-
-async fn preview(call: Call) -> Result<Response> {
-    ok(Preview::from(call.service.preview(&call.actor, &order(&call)?).await?))
-}
-
 async fn list(call: Call) -> Result<Response> {
     let page = call.service.certificates(&call.actor, &call.query()?, &call.query()?).await?;
     ok(page.map(|record| Certificate::new(record, call.service.now())))
@@ -222,11 +150,29 @@ async fn show(call: Call) -> Result<Response> {
     ok(detail(&call, &call.service.certificate(&call.actor, call.id(CertificateId)?).await?))
 }
 
+async fn annotate(call: Call) -> Result<Response> {
+    ok(detail(
+        &call,
+        &call.service.annotate(&call.actor, call.id(CertificateId)?, call.json()?).await?,
+    ))
+}
+
+fn reason(word: Option<String>) -> Result<Reason> {
+    word.map_or(Ok(Reason::Unspecified), |word| {
+        word.parse().map_err(|error| Error::field("reason", error))
+    })
+}
+
 async fn revoke(call: Call) -> Result<Response> {
-    let reason = call.json::<RevokeBody>()?.reason.map(|reason| reason.parse()).transpose();
-    let reason =
-        reason.map_err(|error| Error::field("reason", error))?.unwrap_or(Reason::Unspecified);
+    let reason = reason(call.json::<RevokeBody>()?.reason)?;
     ok(detail(&call, &call.service.revoke(&call.actor, call.id(CertificateId)?, reason).await?))
+}
+
+async fn revoke_all(call: Call) -> Result<Response> {
+    let body: RevokeAllBody = call.json()?;
+    ok(Revoked {
+        revoked: call.service.revoke_all(&call.actor, &body.ids, reason(body.reason)?).await?,
+    })
 }
 
 async fn release(call: Call) -> Result<Response> {

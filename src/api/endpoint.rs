@@ -37,11 +37,8 @@ impl Deref for Call {
 impl Call {
     /// Never a cookie, so that no web page can make a browser call the API.
     async fn authenticate(request: Incoming) -> Result<Self> {
-        let token = request.authorization("Bearer");
-        let token =
-            token.or_else(|| request.header("x-api-key")).or_else(|| request.header("x-api-token"));
         let missing = "send an API token as `Authorization: Bearer`, X-API-Key or X-API-Token";
-        let token = token.ok_or_else(|| Error::Unauthenticated(missing.into()))?.trim().into();
+        let token = request.api_token().ok_or_else(|| Error::Unauthenticated(missing.into()))?;
         let actor =
             request.service.authenticate_token(request.origin(Channel::Api), &token).await?;
         Ok(Self { request, actor })

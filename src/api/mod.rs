@@ -2,13 +2,17 @@
 
 mod accounts;
 mod authorities;
+mod certificate_files;
 mod certificates;
 mod challenges;
 mod endpoint;
 mod events;
+mod issuing;
+mod keys;
 mod openapi;
 mod policies;
 mod requests;
+mod server;
 mod templates;
 mod tenants;
 mod tokens;
@@ -21,7 +25,10 @@ use crate::transport::{Reach, Route, reply};
 
 fn endpoints() -> Vec<(&'static str, Vec<Endpoint>)> {
     vec![
+        ("Issuing", issuing::endpoints()),
         ("Certificates", certificates::endpoints()),
+        ("Downloads", certificate_files::endpoints()),
+        ("Keys", keys::endpoints()),
         ("Requests", requests::endpoints()),
         ("Authorities", authorities::endpoints()),
         ("Policies", policies::endpoints()),
@@ -32,7 +39,13 @@ fn endpoints() -> Vec<(&'static str, Vec<Endpoint>)> {
         ("Users", users::endpoints()),
         ("Tenants", tenants::endpoints()),
         ("Events", events::endpoints()),
+        ("Server", server::endpoints()),
     ]
+}
+
+/// The OpenAPI document.
+pub fn description() -> serde_json::Value {
+    openapi::document(&endpoints())
 }
 
 pub fn routes() -> Vec<Route> {

@@ -9,6 +9,7 @@ pub fn document(groups: &[(&str, Vec<Endpoint>)]) -> Value {
     let mut document = json!({
         "openapi": "3.1.0",
         "info": { "title": "Chancery", "version": env!("CARGO_PKG_VERSION") },
+        "tags": groups.iter().map(|(name, _)| json!({ "name": name })).collect::<Vec<_>>(),
         "security": [{ "bearer": [] }, { "key": [] }, { "token": [] }],
         "components": {
             "securitySchemes": {

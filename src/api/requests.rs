@@ -2,11 +2,13 @@ use axum::http::Method;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::certificates::{CertificateDetail, Preview, detail};
-use super::endpoint::ok;
+use super::certificates::{CertificateDetail, detail};
+use super::endpoint::{created, no_content, ok};
+use super::issuing::Preview;
 use super::{Call, Endpoint};
 use crate::model::*;
-use crate::service::{Outcome, Result};
+use crate::pki::csr::Csr;
+use crate::service::{Outcome, RequestDraft, Result};
 use crate::transport::{IntoResponse, Response, StatusCode};
 
 pub fn endpoints() -> Vec<Endpoint> {
@@ -14,6 +16,19 @@ pub fn endpoints() -> Vec<Endpoint> {
         Endpoint::new(Method::GET, "/api/v1/requests", "List requests", list)
             .query::<Filter>()
             .lists::<Request>(),
+        Endpoint::new(Method::POST, "/api/v1/requests", "Store a CSR", store)
+            .body::<StoreBody>()
+            .answers::<Request>(StatusCode::CREATED),
+        Endpoint::new(
+            Method::POST,
+            "/api/v1/requests/generate",
+            "Build a CSR from a key and a template",
+            build,
+        )
+        .body::<RequestDraft>()
+        .answers::<Request>(StatusCode::CREATED),
+        Endpoint::new(Method::DELETE, "/api/v1/requests/{id}", "Delete a stored CSR", delete)
+            .answers_nothing(),
         Endpoint::new(Method::GET, "/api/v1/requests/{id}", "Get a request", show)
             .answers::<RequestDetail>(StatusCode::OK),
         Endpoint::new(
@@ -28,6 +43,15 @@ pub fn endpoints() -> Vec<Endpoint> {
             .body::<RejectBody>()
             .answers::<Request>(StatusCode::OK),
     ]
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct StoreBody {
+    /// By default the common name.
+    #[serde(default)]
+    name: String,
+    csr: String,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -49,11 +73,12 @@ struct Request {
     id: RequestId,
     name: String,
     status: RequestStatus,
-    policy: String,
+    /// Null, like `expires_at`, if it is only stored.
+    policy: Option<String>,
     channel: Channel,
     requester: String,
     created_at: Timestamp,
-    expires_at: Timestamp,
+    expires_at: Option<Timestamp>,
     /// Where the policy needs several approvers: those so far.
     approved_by: Vec<String>,
     /// Once approved.
@@ -93,6 +118,22 @@ impl From<RequestRecord> for Request {
 async fn list(call: Call) -> Result<Response> {
     let status = call.query::<Filter>()?.status;
     ok(call.service.requests(&call.actor, status, &call.query()?).await?.map(Request::from))
+}
+
+async fn store(call: Call) -> Result<Response> {
+    let StoreBody { name, csr } = call.json()?;
+    created(Request::from(
+        call.service.store_request(&call.actor, &name, &Csr::read(csr.as_bytes())?).await?,
+    ))
+}
+
+async fn build(call: Call) -> Result<Response> {
+    created(Request::from(call.service.build_request(&call.actor, call.json()?).await?))
+}
+
+async fn delete(call: Call) -> Result<Response> {
+    call.service.delete_request(&call.actor, call.id(RequestId)?).await?;
+    no_content()
 }
 
 async fn show(call: Call) -> Result<Response> {

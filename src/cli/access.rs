@@ -46,6 +46,9 @@ pub enum UserCommand {
         /// Also remove their second factor
         #[arg(long)]
         remove_second_factor: bool,
+        /// Also lift their suspension
+        #[arg(long)]
+        activate: bool,
     },
 }
 
@@ -68,11 +71,16 @@ pub async fn user(service: &Service, command: UserCommand) -> Result<()> {
             let (user, password) = service.create_user(&Actor::shell(), order).await?;
             (format!("{} (role {role})", user.username), password.unwrap_or_default())
         }
-        UserCommand::ResetPassword { name, remove_second_factor } => {
+        UserCommand::ResetPassword { name, remove_second_factor, activate } => {
             if remove_second_factor {
                 service.change_user(&Actor::shell(), &name, UserChange::RemoveSecondFactor).await?;
             }
             let password = service.reset_password(&Actor::shell(), &name).await?;
+            if activate {
+                service.change_user(&Actor::shell(), &name, UserChange::Activate).await?;
+            } else if !service.user(&Actor::shell(), &name).await?.is_enabled() {
+                eprintln!("warning: {name} is not active, and cannot log in; add --activate");
+            }
             (name, password)
         }
     };

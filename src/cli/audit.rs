@@ -14,6 +14,8 @@ use crate::service::{Actor, Error, Result, Service};
 pub enum AuditCommand {
     /// Check that no event was changed, removed or reordered, and that none was cut off the end
     Verify,
+    /// Record why the head file was lost, so that `verify` passes again
+    Accept { reason: String },
     /// Write the events to standard output, oldest first
     Export {
         /// jsonl or csv
@@ -41,6 +43,7 @@ pub async fn run(service: &Service, command: AuditCommand) -> Result<()> {
                 }
             }
         }
+        AuditCommand::Accept { reason } => service.accept_head_loss(&reason).await,
         AuditCommand::Export { format, since } => {
             let filter = EventFilter { since, ..EventFilter::default() };
             let mut chunks = pin!(service.export_events(&Actor::shell(), filter, format)?);

@@ -2,6 +2,7 @@
 
 mod access;
 mod audit;
+mod inspect;
 mod serve;
 
 use std::io::Write;
@@ -53,6 +54,8 @@ enum Command {
     /// Verify or export the event trail
     #[command(subcommand)]
     Audit(audit::AuditCommand),
+    /// Decode and check PKI files; needs no server
+    Inspect(inspect::Options),
 }
 
 #[derive(Subcommand)]
@@ -88,6 +91,7 @@ async fn execute(context: &Context, command: Command) -> Result<()> {
     match command {
         Command::Serve => serve::serve(context).await,
         Command::Init { pki_config, force } => serve::init(context, pki_config, force).await,
+        Command::Inspect(options) => inspect::run(options),
         Command::Migrate => {
             Service::open(context.settings()?, Clock::default()).await?.close().await;
             say("The database is up to date.")

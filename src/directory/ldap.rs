@@ -13,12 +13,12 @@ const NO_SUCH_OBJECT: u32 = 32;
 /// Active Directory's LDAP_MATCHING_RULE_IN_CHAIN.
 const IN_CHAIN: &str = "1.2.840.113556.1.4.1941";
 
-/// `None` if there is no such person, or the password is wrong.
+/// The person, if there is one, and whether the password is theirs.
 pub async fn authenticate(
     settings: &config::Ldap,
     username: &str,
     password: &SecretString,
-) -> Result<Option<Person>> {
+) -> Result<Option<(Person, bool)>> {
     // A bind with an empty password is an anonymous one, and succeeds.
     if username.is_empty() || password.expose_secret().is_empty() {
         return Ok(None);
@@ -61,7 +61,7 @@ async fn identify(
     settings: &config::Ldap,
     username: &str,
     password: &str,
-) -> Result<Option<Person>> {
+) -> Result<Option<(Person, bool)>> {
     match (&settings.service_account, &settings.people_dn) {
         (Some((dn, secret)), _) if !bind(ldap, dn, secret.expose_secret()).await? => {
             return Err(Error("admin_dn or admin_password is wrong".into()));
@@ -84,7 +84,7 @@ async fn identify(
         return Ok(None);
     };
     let person = describe(ldap, settings, &entry, username).await?;
-    Ok(bind(ldap, &entry.dn, password).await?.then_some(person))
+    Ok(Some((person, bind(ldap, &entry.dn, password).await?)))
 }
 
 async fn describe(

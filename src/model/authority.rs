@@ -1,4 +1,7 @@
-use super::{AuthorityId, TenantId, Timestamp};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{AuthorityId, CertificateId, TenantId, Timestamp};
 use crate::pki::digest::Digest;
 
 /// A CA as it is stored.
@@ -29,4 +32,14 @@ pub struct CrlState {
     pub published_revision: i64,
     /// Of the authority itself; see [`AuthorityRecord::generation`].
     pub generation: i64,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct CrlEntry {
+    pub serial: String,
+    pub revoked_at: Timestamp,
+    pub reason: String,
+    /// Null, like the name, unless the caller may see the certificate.
+    pub certificate_id: Option<CertificateId>,
+    pub name: Option<String>,
 }

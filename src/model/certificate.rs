@@ -7,6 +7,9 @@ use crate::pki::general_name::GeneralName;
 use crate::pki::name::Name;
 use crate::pki::serial::Serial;
 
+/// How long before its end a certificate needs attention.
+pub const EXPIRY_NOTICE: Period = Period::days(30);
+
 word_enum! {
     /// The way by which a request arrived. `system` is the server acting for itself.
     Channel { Console, Api, Est, Scep, Shell, System }
@@ -14,6 +17,23 @@ word_enum! {
 
 word_enum! {
     CertificateStatus { Valid, Expired, Revoked }
+}
+
+word_enum! {
+    /// `expiry` puts the soonest first.
+    #[derive(Default)]
+    CertificateOrder { #[default] Newest, Oldest, Expiry, Name }
+}
+
+word_enum! {
+    /// `chain` and `pkcs7` add the authorities; `ssh` is the public key alone.
+    #[derive(Default)]
+    CertificateFormat { #[default] Pem, Der, Chain, Pkcs7, Ssh }
+}
+
+word_enum! {
+    #[derive(Default)]
+    ListFormat { #[default] Csv, Zip }
 }
 
 /// An issued certificate, with what lists show of it already extracted.
@@ -30,6 +50,9 @@ pub struct CertificateRecord {
     pub channel: Channel,
     /// The certificate that this one replaced.
     pub renews: Option<CertificateId>,
+    pub renewed_by: Option<CertificateId>,
+    pub hidden: bool,
+    pub note: String,
     pub serial: Serial,
     pub name: String,
     pub subject: String,
@@ -63,9 +86,25 @@ pub struct CertificateFilter {
     pub channel: Option<Channel>,
     /// The owner's user name.
     pub owner: Option<String>,
+    /// Whether it has been replaced by a renewal.
+    pub renewed: Option<bool>,
+    /// By default hidden ones are left out, unless there is a `q`.
+    pub hidden: Option<bool>,
+    #[param(inline)]
+    pub sort: Option<CertificateOrder>,
+    /// Set by the service: every one that has run out, even if it is revoked or hidden.
+    #[serde(skip)]
+    pub run_out: bool,
+    /// Set by the service.
+    #[serde(skip)]
+    pub key_fingerprint: Option<Vec<u8>>,
     /// Set by the service, for a token that is limited to policies.
     #[serde(skip)]
     pub policy_ids: Option<Vec<PolicyId>>,
+}
+
+impl Channel {
+    pub const ISSUING: [Self; 5] = [Self::Console, Self::Api, Self::Est, Self::Scep, Self::System];
 }
 
 impl Standing {
@@ -79,6 +118,12 @@ impl Standing {
 }
 
 impl CertificateRecord {
+    pub fn needs_renewing(&self, now: Timestamp) -> bool {
+        self.status(now) == CertificateStatus::Valid
+            && self.renewed_by.is_none()
+            && self.not_after < now + EXPIRY_NOTICE
+    }
+
     pub fn is_on_hold(&self) -> bool {
         self.revocation.is_some_and(|it| it.reason == Reason::CertificateHold)
     }

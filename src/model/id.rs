@@ -24,5 +24,6 @@ ids!(
     RequestId,
     TokenId,
     AccountId,
-    ChallengeId
+    ChallengeId,
+    KeyId
 );

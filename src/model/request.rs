@@ -1,8 +1,8 @@
 use super::{CertificateId, Channel, Period, PolicyId, RequestId, TenantId, Timestamp, UserId};
 
 word_enum! {
-    /// `expired` is a request that nobody decided in time.
-    RequestStatus { Pending, Approved, Rejected, Expired }
+    /// `stored` has not been sent for signing; `expired` is one that nobody decided in time.
+    RequestStatus { Stored, Pending, Approved, Rejected, Expired }
 }
 
 /// A CSR that we hold.
@@ -11,8 +11,9 @@ pub struct RequestRecord {
     pub id: RequestId,
     pub tenant_id: TenantId,
     pub owner_id: Option<UserId>,
-    pub policy_id: PolicyId,
-    pub policy: String,
+    /// Absent, like `expires_at`, if it is only stored.
+    pub policy_id: Option<PolicyId>,
+    pub policy: Option<String>,
     pub channel: Channel,
     pub requester: String,
     pub name: String,
@@ -24,7 +25,7 @@ pub struct RequestRecord {
     pub validity: Option<Period>,
     pub status: RequestStatus,
     pub created_at: Timestamp,
-    pub expires_at: Timestamp,
+    pub expires_at: Option<Timestamp>,
     pub certificate_id: Option<CertificateId>,
     /// Who has approved it so far.
     pub approved_by: Vec<String>,

@@ -21,6 +21,10 @@ word_enum! {
     UserSource { Local, Ldap, Oidc }
 }
 
+word_enum! {
+    Theme { System, Light, Dark }
+}
+
 #[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct Tenant {
     pub id: TenantId,
@@ -53,6 +57,8 @@ pub struct User {
     /// The tenant requires one.
     #[serde(skip)]
     pub needs_second_factor: bool,
+    #[serde(skip)]
+    pub theme: Theme,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, IntoParams)]

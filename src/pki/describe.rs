@@ -14,6 +14,12 @@ pub struct Fact {
     pub lines: Vec<String>,
 }
 
+impl Fact {
+    pub fn new(label: &str, value: impl ToString) -> Self {
+        Self { label: label.to_owned(), critical: false, lines: vec![value.to_string()] }
+    }
+}
+
 pub fn extensions(all: &Extensions) -> Vec<Fact> {
     let fact = |extension: &Extension| Fact {
         label: label(extension),

@@ -43,8 +43,12 @@ pub fn objects(bytes: &[u8]) -> Result<Vec<Vec<u8>>> {
 
 /// The objects of one kind in a file. If there is none, the error says what is there instead.
 pub fn all(bytes: &[u8], wanted: Kind) -> Result<Vec<Vec<u8>>> {
+    pick(objects(bytes)?, wanted)
+}
+
+fn pick(objects: Vec<Vec<u8>>, wanted: Kind) -> Result<Vec<Vec<u8>>> {
     let (found, others): (Vec<_>, Vec<_>) =
-        objects(bytes)?.into_iter().partition(|der| identify(der) == Some(wanted));
+        objects.into_iter().partition(|der| identify(der) == Some(wanted));
     if !found.is_empty() {
         return Ok(found);
     }
@@ -55,7 +59,11 @@ pub fn all(bytes: &[u8], wanted: Kind) -> Result<Vec<Vec<u8>>> {
 }
 
 pub fn one(bytes: &[u8], wanted: Kind) -> Result<Vec<u8>> {
-    <[_; 1]>::try_from(all(bytes, wanted)?).map(|[der]| der).map_err(|found| {
+    only(objects(bytes)?, wanted)
+}
+
+pub fn only(objects: Vec<Vec<u8>>, wanted: Kind) -> Result<Vec<u8>> {
+    <[_; 1]>::try_from(pick(objects, wanted)?).map(|[der]| der).map_err(|found| {
         invalid(format!("the input holds {wanted} {} times; send one at a time", found.len()))
     })
 }

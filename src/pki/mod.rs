@@ -8,12 +8,15 @@ pub mod csr;
 pub mod der;
 pub mod describe;
 pub mod digest;
+pub mod export;
 pub mod extension;
 pub mod general_name;
 pub mod input;
+pub mod inspect;
 pub mod jose;
 pub mod key;
 pub mod key_check;
+pub mod library;
 pub mod lint;
 pub mod name;
 pub mod name_constraints;
@@ -27,10 +30,12 @@ pub mod scep;
 pub mod seal;
 pub mod serial;
 pub mod signature;
+pub mod ssh;
 pub mod tbs;
 pub mod text;
 pub mod time;
 pub mod totp;
+pub mod unpack;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -41,6 +41,19 @@ impl NameConstraints {
         Extension::new(oid::NAME_CONSTRAINTS, der::sequence_of(lists)).critical(true)
     }
 
+    /// Stricter than RFC 5280: once anything is permitted, a type with nothing permitted is not.
+    /// A user principal name counts as a mailbox.
+    pub fn lists(&self, name: &GeneralName) -> bool {
+        match name {
+            GeneralName::Upn(text) => self.lists(&GeneralName::Email(text.clone())),
+            _ => {
+                self.permits(name)
+                    && (self.permitted.is_empty()
+                        || self.permitted.iter().any(|tree| tree.governs(name)))
+            }
+        }
+    }
+
     pub fn permits(&self, name: &GeneralName) -> bool {
         let mut permitted = self.permitted.iter().filter(|tree| tree.governs(name)).peekable();
         let mut excluded = self.excluded.iter().filter(|tree| tree.governs(name));

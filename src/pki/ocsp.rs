@@ -24,7 +24,7 @@ pub struct Request {
 /// One CertID.
 pub struct Question {
     /// Repeated verbatim in the answer, because clients compare the bytes.
-    raw: Vec<u8>,
+    pub(super) raw: Vec<u8>,
     /// `None` if the hash function is unknown to us, and so is the issuer.
     pub issuer: Option<IssuerHashes>,
     pub serial: Option<Serial>,

@@ -19,6 +19,10 @@ pub const ORGANIZATIONAL_UNIT: Oid = oid!(2.5.4.11);
 pub const TITLE: Oid = oid!(2.5.4.12);
 pub const DN_QUALIFIER: Oid = oid!(2.5.4.46);
 pub const DOMAIN_COMPONENT: Oid = oid!(0.9.2342.19200300.100.1.25);
+pub const PBKDF2: Oid = oid!(1.2.840.113549.1.5.12);
+pub const PBES2: Oid = oid!(1.2.840.113549.1.5.13);
+pub const HMAC_SHA256: Oid = oid!(1.2.840.113549.2.9);
+pub const AES_256_CBC: Oid = oid!(2.16.840.1.101.3.4.1.42);
 pub const EMAIL_ADDRESS: Oid = oid!(1.2.840.113549.1.9.1);
 pub const USER_PRINCIPAL_NAME: Oid = oid!(1.3.6.1.4.1.311.20.2.3);
 

@@ -8,9 +8,10 @@ use openssl::rsa::Rsa;
 use openssl::sign::Signer;
 use secrecy::{ExposeSecret, SecretSlice};
 
+use super::digest::Digest;
 use super::input::{self, Kind};
 use super::key::{KeyKind, PublicKey};
-use super::signature::SignatureAlgorithm;
+use super::signature::{Scheme, SignatureAlgorithm};
 use super::{Result, invalid, random};
 
 #[derive(Clone)]
@@ -61,6 +62,14 @@ impl PrivateKey {
             None => Signer::new_without_digest(&self.key)?,
         };
         Ok(signer.sign_oneshot_to_vec(message)?)
+    }
+
+    /// A key file states its public half, which need not belong to the secret beside it.
+    pub fn check_pair(&self) -> Result<()> {
+        let algorithm = SignatureAlgorithm::for_key(self.public.kind(), Digest::Sha256);
+        let signature = self.sign(algorithm, b"pair").unwrap_or_default();
+        let verifies = Scheme::Plain(algorithm).verifies(&self.public, b"pair", &signature);
+        verifies.then_some(()).ok_or_else(|| invalid("the key's two halves do not belong together"))
     }
 
     pub(super) fn new(key: PKey<Private>) -> Result<Self> {

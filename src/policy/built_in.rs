@@ -28,6 +28,12 @@ pub const TEMPLATES: &[BuiltInTemplate] = templates! {
     "email": "Signed and encrypted mail (S/MIME)",
     "code-signing": "Signing software",
     "opcua": "An OPC UA application",
+    "ipsec": "An IKEv2 gateway or client",
+    "smartcard-logon": "Windows logon by smart card",
+    "time-stamping": "An RFC 3161 time-stamping service",
+    "server-request": "A CSR for a server",
+    "device-request": "A CSR for a device with a serial number",
+    "person-request": "A CSR for a person",
 };
 
 /// `usual` issues most; `rsa` issues for clients that can verify nothing else.

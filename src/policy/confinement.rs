@@ -8,7 +8,7 @@ use crate::pki::general_name::GeneralName;
 use crate::pki::name_constraints::{NameConstraints, Subtree};
 
 /// Each entry is `example.com` (it and all below), `.example.com` (only below), a network,
-/// `email:example.com` or `URI:.example.com`. A type with nothing permitted is not confined.
+/// `email:example.com` or `URI:.example.com`. Once anything is permitted, all else is refused.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Confinement {

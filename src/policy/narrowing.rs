@@ -54,13 +54,17 @@ impl PolicySettings {
                 "copy_extensions",
                 self.copy_extensions.iter().any(|it| !wider.copy_extensions.contains(it)),
             ),
+            ("approvers", ![unset.approvers, wider.approvers].contains(&self.approvers)),
             ("allow_anonymous", self.allow_anonymous),
         ] {
             if differs {
-                return beyond(field, &format!("another {field}"));
+                let problem =
+                    format!("{field} comes from policy {}, and cannot be set here", wider.name);
+                return Err(BadSetting { field, problem });
             }
         }
-        let lists: [(_, _, fn(String) -> Option<GeneralName>); 4] = [
+        type Example = fn(String) -> Option<GeneralName>;
+        let lists: [(_, _, Example); 4] = [
             ("allowed_dns", &self.allowed_dns, |it| Some(GeneralName::Dns(it))),
             ("allowed_emails", &self.allowed_emails, |it| Some(GeneralName::Email(it))),
             ("allowed_uris", &self.allowed_uris, |it| Some(GeneralName::Uri(it))),

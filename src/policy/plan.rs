@@ -34,6 +34,8 @@ pub struct Circumstances<'a> {
     pub chain: &'a [Certificate],
     /// Hosts that nobody may have a certificate for: the server's own.
     pub reserved_hosts: &'a [GeneralName],
+    /// The issuer's name constraints confine a tenant, so types that they do not list are closed.
+    pub is_confined: bool,
     pub now: Timestamp,
 }
 
@@ -68,7 +70,8 @@ impl From<&pki::csr::Csr> for Wish {
 }
 
 pub fn plan(wish: &Wish, circumstances: Circumstances<'_>) -> Result<Plan, Error> {
-    let Circumstances { policy, wider, template, chain, reserved_hosts, now } = circumstances;
+    let Circumstances { policy, wider, template, chain, reserved_hosts, is_confined, now } =
+        circumstances;
     let mut plan = Plan {
         subject: wish.subject.conforming(),
         names: Vec::new(),
@@ -90,8 +93,22 @@ pub fn plan(wish: &Wish, circumstances: Circumstances<'_>) -> Result<Plan, Error
         policy.check_subject(&plan.subject)?;
     }
     plan.check_standing(chain, reserved_hosts)?;
+    if is_confined {
+        check_confinement(&plan.names, chain)?;
+    }
     check_leaf_powers(&plan.extensions)?;
     Ok(plan)
+}
+
+fn check_confinement(names: &[GeneralName], chain: &[Certificate]) -> Result<(), Error> {
+    for issuer in chain {
+        let constraints = NameConstraints::of(&issuer.extensions)?;
+        if let Some(name) = names.iter().find(|name| !constraints.lists(name)) {
+            let problem = format!("{name} is outside the name constraints of {}", issuer.subject);
+            return Err(Refusal(problem).into());
+        }
+    }
+    Ok(())
 }
 
 /// No enrolment may yield a certificate that can vouch for other certificates.

@@ -18,7 +18,7 @@ const MAX_DISCARDED_BYTES: usize = 16 * MAX_BODY_BYTES;
 type Refusal = (StatusCode, String);
 
 pub fn routes() -> Vec<Route> {
-    [protocol::routes(), api::routes(), web::routes()].concat()
+    [protocol::routes(), api::routes(), web::routes(api::description())].concat()
 }
 
 pub fn build(service: &Service) -> Router {

@@ -22,6 +22,12 @@ pub fn start(server: &Server, endpoints: [Arc<TlsEndpoint>; 2]) {
         let [first, second] = endpoints.clone();
         async move { first.refresh(&service).await.and(second.refresh(&service).await) }
     });
+    repeat(
+        server,
+        "count events",
+        4 * TICK,
+        |service| async move { service.count_activity().await },
+    );
     repeat(server, "tidy up", Duration::from_secs(600), |service| async move {
         service.tidy_up().await
     });

@@ -188,6 +188,12 @@ impl Actor {
         }
     }
 
+    /// For what an admin only looks at, which a read-only token may too.
+    pub(super) fn reads_all(&self) -> Result<()> {
+        let is_admin = self.reads()? == Scope::Server;
+        is_admin.then_some(()).ok_or_else(|| Error::forbidden("only an admin can do this"))
+    }
+
     /// As `reads`, for the few calls that also ask [`Actor::may_use`] about each policy.
     pub(super) fn reads_under_policies(&self) -> Result<Scope> {
         match &self.identity {

@@ -3,12 +3,14 @@
 use super::{Actor, Error, Outcome, Preview, Result, Service, names};
 use crate::model::{Page, Paging, RequestId, RequestRecord, RequestStatus, Scope, User};
 
+use crate::pki::describe::{self, Fact};
 /// A request, and what it asks for.
 pub struct RequestDetail {
     pub record: RequestRecord,
     pub approvers_needed: usize,
     /// Withheld if it holds a challenge password, which may still be good.
     pub csr_pem: Option<String>,
+    pub facts: Vec<Fact>,
     /// While it is pending: what approving would issue, or why that is no longer possible.
     pub preview: Option<Result<Preview>>,
 }
@@ -28,7 +30,7 @@ impl Service {
             .read()
             .request(actor.reads_under_policies()?, id, self.now())
             .await?
-            .filter(|it| actor.may_use(Some(it.policy_id)))
+            .filter(|it| actor.may_use(it.policy_id))
             .ok_or(Error::NotFound("request"))
     }
 
@@ -39,9 +41,16 @@ impl Service {
             RequestStatus::Pending => Some(self.preview_held(actor, &record).await),
             _ => None,
         };
+        let mut facts =
+            vec![Fact::new("Subject", csr.subject()), Fact::new("Key", csr.key().kind())];
+        facts.extend(describe::extensions(csr.extensions()));
+        // A stored one is its owner's own upload.
+        let is_own =
+            record.status == RequestStatus::Stored && record.owner_id == Some(actor.user()?.id);
         Ok(RequestDetail {
+            facts,
             approvers_needed: self.approvers_needed(&record).await?,
-            csr_pem: csr.challenge_password().is_none().then(|| csr.to_pem()),
+            csr_pem: (is_own || csr.challenge_password().is_none()).then(|| csr.to_pem()),
             record,
             preview,
         })
@@ -61,7 +70,8 @@ impl Service {
     }
 
     async fn approvers_needed(&self, request: &RequestRecord) -> Result<usize> {
-        let policy = self.store.read().policy(Scope::Server, request.policy_id).await?;
+        let Some(policy) = request.policy_id else { return Ok(0) };
+        let policy = self.store.read().policy(Scope::Server, policy).await?;
         Ok(policy.ok_or(Error::NotFound("policy"))?.settings.approvers.into())
     }
 

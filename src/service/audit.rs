@@ -4,7 +4,7 @@ use futures_util::{Stream, stream};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Actor, Error, Result, Service, spreadsheet};
+use super::{Actor, Result, Service, spreadsheet};
 use crate::model::{Event, EventFilter, ExportFormat};
 use crate::store::Link;
 
@@ -14,7 +14,8 @@ pub struct Verification {
     pub sound_events: i64,
     /// The first thing that is wrong. Null if the trail is whole.
     pub fault: Option<String>,
-    /// Events at which the head file was found missing. A tail cut off just before one would not show.
+    /// Events at which the head file was found missing, since such a loss was last accepted. A tail
+    /// cut off just before one would not show.
     pub head_lost_at: Vec<i64>,
 }
 
@@ -34,9 +35,7 @@ const COLUMNS: [&str; 10] = [
 impl Service {
     /// There is one chain for all tenants, so only an admin can check it. It changes nothing.
     pub async fn verify_trail(&self, actor: &Actor) -> Result<Verification> {
-        if actor.reads()? != crate::model::Scope::Server {
-            return Err(Error::forbidden("only an admin can do this"));
-        }
+        actor.reads_all()?;
         let chain = self.store.chain()?;
         // Read first: a running server may add events meanwhile, and then the head only lags.
         let head = chain.recorded_head();
@@ -70,13 +69,29 @@ impl Service {
                         event.id
                     ));
                 }
-                head_lost_at.extend(
-                    (event.resource == "audit" && event.action == "head_lost").then_some(event.id),
-                );
+                match (event.resource.as_str(), event.action.as_str()) {
+                    ("audit", "head_lost") => head_lost_at.push(event.id),
+                    ("audit", "loss_accepted") => head_lost_at.clear(),
+                    _ => {}
+                }
                 last = link;
             }
         };
+        // Every node that joins a shared database begins without a head file.
+        let loss = head_lost_at.first().filter(|_| self.settings.paths.database_url.is_none());
+        let fault = fault.or(loss.map(|id| {
+            format!(
+                "the head file was missing at event {id}, so events may have been cut off there; \
+                     if you know why, run `chancery audit accept`"
+            )
+        }));
         Ok(Verification { sound_events: last.id, fault, head_lost_at })
+    }
+
+    /// Only from the shell: whoever accepts it must be able to see what became of the file.
+    pub async fn accept_head_loss(&self, reason: &str) -> Result<()> {
+        let event = self.event(&Actor::shell(), "audit", "loss_accepted", "head file");
+        self.record(event.with("reason", super::names::remark("reason", reason)?)).await
     }
 
     /// The actor's events, oldest first, a page at a time so that memory stays flat.

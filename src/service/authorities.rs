@@ -1,6 +1,6 @@
 //! The authorities, held in memory with their keys unsealed.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::RwLock;
@@ -46,6 +46,11 @@ impl Authority {
 
     pub fn root(&self) -> &Certificate {
         &self.chain[self.chain.len() - 1]
+    }
+
+    /// Itself, then each authority above it.
+    pub fn lineage(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |it| it.parent.as_deref())
     }
 
     pub fn has_key(&self) -> bool {
@@ -103,6 +108,20 @@ impl Service {
             Some((authority, state))
         };
         Ok(own.filter_map(with_state).collect())
+    }
+
+    /// The actor's authorities and those above them, parents first.
+    pub fn visible_authorities(&self, actor: &Actor) -> Result<Vec<Arc<Authority>>> {
+        let (scope, mut all) = (actor.reads()?, self.authorities.all());
+        let own = all.iter().filter(|it| scope.includes_tenant(it.tenant_id));
+        let wanted: HashSet<_> = own.flat_map(|it| it.lineage()).map(|it| it.id).collect();
+        all.retain(|it| wanted.contains(&it.id));
+        Ok(all)
+    }
+
+    pub fn visible_authority(&self, actor: &Actor, name: &str) -> Result<Arc<Authority>> {
+        let found = self.visible_authorities(actor)?.into_iter().find(|it| it.name == name);
+        found.ok_or(Error::NotFound("authority"))
     }
 
     /// Another node may have created it a moment ago, so a miss looks in the database.

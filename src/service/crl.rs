@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use tokio::sync::Notify;
 
 use super::{Actor, Authority, Error, Result, Service, blocking};
-use crate::model::{CrlState, Period};
+use crate::model::{CrlEntry, CrlState, Page, Paging, Period};
 use crate::pki::crl::{self, CrlContent};
+use crate::pki::serial::Serial;
 use crate::policy::plan::BACKDATE;
 use crate::store::{NewCrl, files};
 
@@ -31,6 +32,37 @@ impl Service {
             self.refresh_crl(authority).await?;
         }
         self.store.read().crl(authority.id).await?.ok_or(Error::NotFound("CRL"))
+    }
+
+    /// The entries of the published CRL, newest first, each named if the actor may see it.
+    pub async fn crl_entries(
+        &self,
+        actor: &Actor,
+        authority: &str,
+        paging: &Paging,
+    ) -> Result<Page<CrlEntry>> {
+        let authority = self.visible_authority(actor, authority)?;
+        let der = self.crl(&authority).await?;
+        let mut entries = blocking(move || crl::Crl::parse(&der)).await??.entries;
+        entries.sort_by_key(|(_, revocation)| std::cmp::Reverse(revocation.at));
+        let start = paging.cursor.as_deref().map_or(Ok(0), str::parse::<usize>);
+        let start = start.map_err(|_| crate::store::Error::BadCursor)?.min(entries.len());
+        let end = entries.len().min(start + paging.size());
+        let serials: Vec<_> =
+            entries[start..end].iter().map(|(serial, _)| serial.clone()).collect();
+        let known = self.store.read().names_of(actor.reads()?, authority.id, &serials).await?;
+        let entry = |(serial, revocation): &(Serial, crl::Revocation)| {
+            let known = known.iter().find(|(found, ..)| found == serial);
+            CrlEntry {
+                serial: serial.to_string(),
+                revoked_at: revocation.at,
+                reason: revocation.reason.to_string(),
+                certificate_id: known.map(|(_, id, _)| *id),
+                name: known.map(|(.., name)| name.clone()),
+            }
+        };
+        let next_cursor = (end < entries.len()).then(|| end.to_string());
+        Ok(Page { items: entries[start..end].iter().map(entry).collect(), next_cursor })
     }
 
     /// Completes after a revocation on this node.

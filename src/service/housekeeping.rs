@@ -7,6 +7,16 @@ use crate::model::Period;
 const REQUEST_HISTORY: Period = Period::days(90);
 
 impl Service {
+    /// Adds new events to the hourly counts. The timeline counts the rest for itself.
+    pub async fn count_activity(&self) -> Result<()> {
+        while self.store.read().has_uncounted_events().await? {
+            let mut transaction = self.store.write().await?;
+            transaction.count_activity().await?;
+            transaction.commit_unrecorded().await?;
+        }
+        Ok(())
+    }
+
     pub async fn tidy_up(&self) -> Result<()> {
         let now = self.now();
         self.passwords.throttle.forget_old(now);

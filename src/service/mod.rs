@@ -1,10 +1,12 @@
 //! The use cases. Each checks its actor's permission, makes the change, and writes its event.
 
+mod about;
 mod accounts;
 mod actor;
 mod approval;
 mod audit;
 mod authorities;
+mod certificate_exports;
 mod certificates;
 mod challenges;
 mod crl;
@@ -13,19 +15,25 @@ mod error;
 mod est;
 mod events;
 mod housekeeping;
+mod inspection;
 mod issuing;
 mod key_generation;
+mod keys;
 mod login;
+mod named_orders;
 mod names;
 mod ocsp;
+mod overview;
 mod own_certificate;
 mod passwords;
 mod policies;
 mod revocation;
 mod scep;
 mod secrets;
+mod server_state;
 mod setup;
 mod spreadsheet;
+mod stored_requests;
 mod templates;
 mod tenants;
 mod throttle;
@@ -35,19 +43,26 @@ mod workers;
 
 use std::sync::Arc;
 
+pub use about::About;
 pub use accounts::AccountOrder;
 pub use actor::{Actor, Confinement, Origin};
 pub use approval::RequestDetail;
 pub use audit::Verification;
 pub use authorities::Authority;
+pub use certificates::Annotation;
 pub use challenges::ChallengeOrder;
 pub use enrolment::Target;
 pub use error::{Error, Result};
 pub use est::{EstRequest, KeyPackage};
 pub use issuing::{Issued, Order, Outcome, Preview};
+pub use keys::{KeyExport, KeyFile, KeyOrder, Pkcs12Order};
 pub use login::{SecondFactorState, csrf_token};
+pub use named_orders::NamedOrder;
+pub use overview::{Attention, Overview, Timeline, TimelineFilter};
 pub use own_certificate::Identity;
+pub use server_state::LogFilter;
 pub use setup::{Installation, move_aside};
+pub use stored_requests::RequestDraft;
 pub use templates::{TemplateOrder, TemplatePreview};
 pub use tenants::{TenantChange, TenantDetail, TenantOrder};
 pub use tokens::TokenOrder;
@@ -72,6 +87,8 @@ pub struct Parts {
     crls: crl::Publisher,
     agents: scep::Agents,
     key_makers: workers::Workers,
+    /// Apart from the rest, because a file can hide how much work its password takes.
+    file_readers: workers::Workers,
     directory_places: tokio::sync::Semaphore,
 }
 

@@ -220,6 +220,13 @@ impl Service {
         let authority = self.public_authority(&settings.authority).ok();
         let authority = authority.filter(|it| scope.includes_tenant(it.tenant_id));
         let authority = authority.ok_or_else(|| missing("authority", &settings.authority))?;
+        let is_child = |it: &Authority| it.parent.as_ref().is_some_and(|it| it.id == authority.id);
+        if !actor.is_admin() && self.authorities.all().iter().any(|it| is_child(it)) {
+            return Err(Error::field(
+                "authority",
+                "only an admin can issue from an authority that has others below it",
+            ));
+        }
         authority.signer().map_err(|problem| Error::field("authority", problem))?;
         let template =
             self.store.read().template_named(authority.tenant_id, None, &settings.template).await?;

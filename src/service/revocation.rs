@@ -1,80 +1,104 @@
 //! Revoking certificates, putting them on hold, and releasing them.
 
 use super::{Actor, Error, Issued, Result, Service};
-use crate::model::{CertificateId, CertificateRecord, Scope};
+use crate::model::{CertificateId, CertificateRecord, Paging, Scope};
 use crate::pki::crl::{Reason, Revocation};
 
 impl Service {
-    /// A hold can become a final revocation, and any reason can become `keyCompromise`.
     /// Repeating a revocation changes nothing, so a retry is safe.
     pub async fn revoke(&self, actor: &Actor, id: CertificateId, reason: Reason) -> Result<Issued> {
-        // CRLs and OCSP answers are backdated, and must not predate a revocation that they report.
-        let now = self.now() - crate::policy::plan::BACKDATE;
-        self.change_revocation(actor, actor.writes_under_policies()?, id, |record| {
-            let at = match record.revocation {
-                None => now,
-                Some(old) if old.reason == reason || old.reason == Reason::CertificateHold => {
-                    old.at
-                }
-                Some(old) if reason == Reason::KeyCompromise => old.at,
-                Some(old) => {
-                    let problem = format!("the certificate is already revoked, for {}", old.reason);
-                    return Err(Error::Conflict(problem));
-                }
-            };
-            Ok(Some(Revocation { at, reason }))
+        let scope = actor.writes_under_policies()?;
+        self.change_revocations(actor, scope, &[id], |record| {
+            self.revocation_for(record, reason).map(Some).map_err(|old| {
+                Error::Conflict(format!("the certificate is already revoked, for {}", old.reason))
+            })
         })
-        .await
+        .await?;
+        Issued::load(self, scope, id).await
+    }
+
+    /// All or none. One that is already revoked for good stays as it is. Returns how many changed.
+    pub async fn revoke_all(
+        &self,
+        actor: &Actor,
+        ids: &[CertificateId],
+        reason: Reason,
+    ) -> Result<usize> {
+        let scope = actor.writes_under_policies()?;
+        if !(1..=Paging::LARGEST as usize).contains(&ids.len()) {
+            return Err(Error::invalid(format!("choose 1 to {} certificates", Paging::LARGEST)));
+        }
+        let decide = |record: &CertificateRecord| {
+            Ok(Some(self.revocation_for(record, reason).unwrap_or_else(|old| old)))
+        };
+        self.change_revocations(actor, scope, ids, decide).await
     }
 
     /// Not for the owner: a hold may have been placed against them.
     pub async fn release(&self, actor: &Actor, id: CertificateId) -> Result<Issued> {
-        self.change_revocation(actor, actor.manages()?, id, |record| match record.revocation {
+        let scope = actor.manages()?;
+        self.change_revocations(actor, scope, &[id], |record| match record.revocation {
             Some(Revocation { reason: Reason::CertificateHold, .. }) => Ok(None),
             Some(_) => {
                 Err(Error::Conflict("the certificate is revoked for good, not on hold".into()))
             }
             None => Err(Error::Conflict("the certificate is not on hold".into())),
         })
-        .await
+        .await?;
+        Issued::load(self, scope, id).await
     }
 
-    async fn change_revocation(
+    /// A hold can become a final revocation, and any reason can become `keyCompromise`.
+    /// Otherwise the error is the revocation that stands.
+    fn revocation_for(
+        &self,
+        record: &CertificateRecord,
+        reason: Reason,
+    ) -> std::result::Result<Revocation, Revocation> {
+        let at = match record.revocation {
+            // CRLs and OCSP answers are backdated, and must not predate a revocation that they report.
+            None => self.now() - crate::policy::plan::BACKDATE,
+            Some(old) if [reason, Reason::CertificateHold].contains(&old.reason) => old.at,
+            Some(old) if reason == Reason::KeyCompromise => old.at,
+            Some(old) => return Err(old),
+        };
+        Ok(Revocation { at, reason })
+    }
+
+    async fn change_revocations(
         &self,
         actor: &Actor,
         scope: Scope,
-        id: CertificateId,
-        decide: impl FnOnce(&CertificateRecord) -> Result<Option<Revocation>>,
-    ) -> Result<Issued> {
-        let mut transaction = self.store.write().await?;
-        let record = transaction
-            .certificate(scope, id)
-            .await?
-            .filter(|it| actor.may_use(it.policy_id))
-            .ok_or(Error::NotFound("certificate"))?;
-        if record.policy_id.is_none() && scope != Scope::Server {
-            return Err(Error::forbidden("only an admin can revoke the server's own certificates"));
+        ids: &[CertificateId],
+        decide: impl Fn(&CertificateRecord) -> Result<Option<Revocation>>,
+    ) -> Result<usize> {
+        let (mut transaction, mut events) = (self.store.write().await?, Vec::new());
+        for &id in ids {
+            let record = transaction.certificate(scope, id).await?;
+            let record = record
+                .filter(|it| actor.may_use(it.policy_id))
+                .ok_or(Error::NotFound("certificate"))?;
+            if record.policy_id.is_none() && scope != Scope::Server {
+                return Err(Error::forbidden(
+                    "only an admin can revoke the server's own certificates",
+                ));
+            }
+            if self.authorities.all().iter().any(|it| it.certificate().der == record.der) {
+                return Err(Error::Conflict(
+                    "this is an authority's certificate; it cannot be revoked".into(),
+                ));
+            }
+            let revocation = decide(&record)?;
+            if revocation != record.revocation {
+                transaction.set_revocation(&record, revocation).await?;
+                let action = if revocation.is_some() { "revoked" } else { "released" };
+                let event = self.certificate_event(actor, action, &record);
+                events.push(event.with("reason", revocation.map(|it| it.reason.to_string())));
+            }
         }
-        if self.authorities.all().iter().any(|it| it.certificate().der == record.der) {
-            return Err(Error::Conflict(
-                "this is an authority's certificate; it cannot be revoked".into(),
-            ));
-        }
-        let revocation = decide(&record)?;
-        if revocation == record.revocation {
-            transaction.commit_unrecorded().await?;
-        } else {
-            transaction.set_revocation(&record, revocation).await?;
-            let action = if revocation.is_some() { "revoked" } else { "released" };
-            let event = self
-                .event(actor, "certificate", action, &record.serial.to_string())
-                .concerning(record.tenant_id, record.owner_id)
-                .with("id", id)
-                .with("name", &record.name)
-                .with("reason", revocation.map(|it| it.reason.to_string()));
-            transaction.commit(event).await?;
-            self.crls.wake();
-        }
-        Issued::load(self, scope, id).await
+        let changed = events.len();
+        transaction.commit_all(events).await?;
+        self.crls.wake();
+        Ok(changed)
     }
 }

@@ -63,12 +63,7 @@ impl Service {
     pub async fn create_tenant(&self, actor: &Actor, order: TenantOrder) -> Result<TenantDetail> {
         actor.administers()?;
         let name = names::slug(&order.name.to_ascii_lowercase())?;
-        let key = order
-            .key
-            .as_deref()
-            .unwrap_or("ec-p256")
-            .parse()
-            .map_err(|error| Error::field("key", error))?;
+        let key = super::key_generation::kind(order.key.as_deref())?;
         let subject =
             [(oid::ORGANIZATION, name.clone()), (oid::COMMON_NAME, format!("{name:.61} CA"))];
         let subject =

@@ -116,6 +116,7 @@ impl Service {
                 ("logged_out", User { last_seen_at: None, ..old.clone() })
             }
             UserChange::RemoveSecondFactor => {
+                check_not_own_token(actor, &old)?;
                 transaction.delete_second_factor(old.id).await?;
                 transaction.end_sessions(old.id).await?;
                 ("second_factor_removed", User { has_second_factor: false, ..old.clone() })
@@ -148,12 +149,21 @@ impl Service {
         let hash = self.passwords.hash(&password).await?;
         let mut transaction = self.store.write().await?;
         let user = managed_user(&mut transaction, scope, username).await?;
+        check_not_own_token(actor, &user)?;
         if user.source != UserSource::Local {
             return Err(Error::Conflict("this user's password is kept in the directory".into()));
         }
         transaction.set_password(user.id, &hash, true).await?;
         transaction.commit(self.user_event(actor, "password_reset", &user)).await?;
         Ok(password)
+    }
+
+    /// A matter of taste, so it leaves no event.
+    pub async fn set_theme(&self, actor: &Actor, theme: Theme) -> Result<()> {
+        let user = actor.account_holder(None)?;
+        let mut transaction = self.store.write().await?;
+        transaction.set_theme(user.id, theme).await?;
+        Ok(transaction.commit_unrecorded().await?)
     }
 
     pub(super) fn user_event(&self, actor: &Actor, action: &str, user: &User) -> Event {
@@ -181,6 +191,14 @@ pub(super) async fn insert_user(transaction: &mut Transaction, new: NewUser<'_>)
 
 pub(super) fn one_time_password() -> SecretString {
     passwords::generate(20)
+}
+
+/// Or a token that soon expires could be turned into its owner's login.
+fn check_not_own_token(actor: &Actor, user: &User) -> Result<()> {
+    match actor.user() {
+        Ok(own) if own.id == user.id => actor.account_holder(None).map(drop),
+        _ => Ok(()),
+    }
 }
 
 /// Admins live in the one tenant that cannot be suspended.

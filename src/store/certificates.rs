@@ -1,6 +1,6 @@
 //! Issued certificates and their revocation.
 
-use super::query::{Query, like_pattern, sql};
+use super::query::{Query, sql};
 use super::value::Row;
 use super::{Db, Result, Transaction, failed};
 use crate::model::*;
@@ -20,7 +20,7 @@ pub struct NewCertificate<'a> {
     pub now: Timestamp,
 }
 
-fn certificates(scope: Scope) -> Query {
+pub(super) fn certificates(scope: Scope) -> Query {
     sql("SELECT t.*, authorities.name AS authority, users.username AS owner
          FROM certificates t JOIN authorities ON authorities.id = t.authority_id
          LEFT JOIN users ON users.id = t.owner_id WHERE TRUE")
@@ -34,16 +34,6 @@ impl Db {
         id: CertificateId,
     ) -> Result<Option<CertificateRecord>> {
         certificates(scope).push("AND t.id = ?").bind(id).first(self, record).await
-    }
-
-    pub async fn certificates(
-        &mut self,
-        scope: Scope,
-        filter: &CertificateFilter,
-        paging: &Paging,
-        now: Timestamp,
-    ) -> Result<Page<CertificateRecord>> {
-        filtered(certificates(scope), filter, now).page(self, paging, record).await
     }
 
     pub async fn certificate_with_bytes(&mut self, der: &[u8]) -> Result<Option<CertificateId>> {
@@ -128,7 +118,7 @@ impl Transaction {
         let searchable = [certificate.serial.to_string(), subject.clone()].into_iter();
         let searchable = searchable.chain(certificate.subject.common_name());
         let searchable: Vec<_> = searchable.chain(names.iter().map(|name| name.value())).collect();
-        sql("INSERT INTO certificates (tenant_id, owner_id, authority_id, policy_id, policy, channel,
+        let id = sql("INSERT INTO certificates (tenant_id, owner_id, authority_id, policy_id, policy, channel,
                                        serial, not_before, not_after, issued_at, name, key_kind,
                                        key_fingerprint, fingerprint, search_text, subject, der,
                                        renews_id)
@@ -152,21 +142,37 @@ impl Transaction {
         .bind(&certificate.der[..])
         .bind(new.renews)
         .insert(self)
-        .await
+        .await?;
+        self.tally(id, 1).await?;
+        if let Some(old) = new.renews {
+            self.amend(old, sql("UPDATE certificates SET renewed_by_id = ?").bind(id)).await?;
+        }
+        Ok(id)
     }
 
-    /// `None` releases a hold. Either way the authority's CRL is marked as behind.
+    pub async fn annotate(&mut self, id: CertificateId, note: &str, hidden: bool) -> Result<()> {
+        self.amend(id, sql("UPDATE certificates SET note = ?, hidden = ?").bind(note).bind(hidden))
+            .await
+    }
+
+    /// Every change to a certificate's row goes through here, so that the tallies follow it.
+    async fn amend(&mut self, id: CertificateId, update: Query) -> Result<()> {
+        self.tally(id, -1).await?;
+        update.push("WHERE id = ?").bind(id).run(self).await?;
+        self.tally(id, 1).await
+    }
+
+    /// `None` releases a hold, and brings it back into view. Either way the authority's CRL is marked as behind.
     pub async fn set_revocation(
         &mut self,
         certificate: &CertificateRecord,
         revocation: Option<Revocation>,
     ) -> Result<()> {
-        sql("UPDATE certificates SET revoked_at = ?, reason = ? WHERE id = ?")
+        let update = sql("UPDATE certificates SET revoked_at = ?, reason = ?, hidden = ?")
             .bind(revocation.map(|it| it.at))
             .bind(revocation.map(|it| it.reason))
-            .bind(certificate.id)
-            .run(self)
-            .await?;
+            .bind(certificate.hidden && revocation.is_some());
+        self.amend(certificate.id, update).await?;
         if revocation.is_some_and(|it| it.reason == Reason::KeyCompromise) {
             sql("INSERT INTO compromised_keys (tenant_id, key_fingerprint)
                  SELECT tenant_id, key_fingerprint FROM certificates WHERE id = ?
@@ -180,51 +186,12 @@ impl Transaction {
     }
 }
 
-fn filtered(query: Query, filter: &CertificateFilter, now: Timestamp) -> Query {
-    const VALID: &str = "AND t.revoked_at IS NULL AND t.not_after >= ?";
-    let query = match filter.status {
-        Some(CertificateStatus::Valid) => query.push(VALID).bind(now),
-        Some(CertificateStatus::Revoked) => query.push("AND t.revoked_at IS NOT NULL"),
-        Some(CertificateStatus::Expired) => {
-            query.push("AND t.revoked_at IS NULL AND t.not_after < ?").bind(now)
-        }
-        None => query,
-    };
-    let query = match filter.expires_within {
-        Some(period) => query.push(VALID).bind(now).push("AND t.not_after <= ?").bind(now + period),
-        None => query,
-    };
-    let query = match filter.channel {
-        Some(channel) => query.push("AND t.channel = ?").bind(channel),
-        None => query.push("AND t.channel <> 'system'"),
-    };
-    let query = query
-        .and("authorities.name = ?", filter.authority.as_ref())
-        .and("t.policy = ?", filter.policy.as_ref())
-        .among("t.policy_id", filter.policy_ids.as_deref())
-        .and("users.username = ?", filter.owner.as_ref());
-    match filter.q.as_deref().map(str::trim).filter(|text| !text.is_empty()) {
-        Some(text) => searched(query, text),
-        None => query,
-    }
-}
-
-fn searched(query: Query, text: &str) -> Query {
-    if let Some(fingerprint) = hex::decode(text.replace(':', "")).ok().filter(|it| it.len() == 32) {
-        return query.push("AND t.fingerprint = ?").bind(&fingerprint[..]);
-    }
-    query
-        .push("AND (t.search_text LIKE ? ESCAPE '!' OR t.serial = ?)")
-        .bind(like_pattern(text))
-        .bind(text.parse::<Serial>().ok())
-}
-
 fn revocation(row: &Row) -> Result<Option<Revocation>> {
     let parts = row.optional("revoked_at")?.zip(row.optional("reason")?);
     Ok(parts.map(|(at, reason)| Revocation { at, reason }))
 }
 
-fn record(row: &Row) -> Result<CertificateRecord> {
+pub(super) fn record(row: &Row) -> Result<CertificateRecord> {
     Ok(CertificateRecord {
         id: row.get("id")?,
         tenant_id: row.get("tenant_id")?,
@@ -236,6 +203,9 @@ fn record(row: &Row) -> Result<CertificateRecord> {
         policy: row.optional("policy")?,
         channel: row.get("channel")?,
         renews: row.optional("renews_id")?,
+        renewed_by: row.optional("renewed_by_id")?,
+        hidden: row.get("hidden")?,
+        note: row.get("note")?,
         serial: row.get("serial")?,
         name: row.get("name")?,
         subject: row.get("subject")?,

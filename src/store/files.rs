@@ -1,7 +1,7 @@
 //! Files that are either whole or absent, whenever the process dies. Errors name their path.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, Write};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
@@ -12,6 +12,19 @@ pub fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
     match fs::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         read => read.map(Some).map_err(naming("read", path)),
+    }
+}
+
+/// The last `limit` bytes. Empty if there is no such file.
+pub fn read_end(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+    let read = |mut file: File| {
+        file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(limit)))?;
+        let mut bytes = Vec::new();
+        file.take(limit).read_to_end(&mut bytes).map(|_| bytes)
+    };
+    match File::open(path).and_then(read) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        read => read.map_err(naming("read", path)),
     }
 }
 

@@ -3,13 +3,16 @@
 //! Reads are methods of [`Db`]. Writes are methods of [`Transaction`], which also reads.
 
 mod accounts;
+mod activity;
 mod authorities;
+mod certificate_lists;
 mod certificates;
 mod chain;
 mod challenges;
 mod connect;
 mod events;
 pub mod files;
+mod keys;
 mod migrations;
 mod policies;
 mod query;
@@ -18,6 +21,7 @@ mod requests;
 mod second_factors;
 mod secrets;
 mod sessions;
+mod tallies;
 mod templates;
 mod tenants;
 #[cfg(test)]
@@ -86,6 +90,14 @@ impl Store {
     /// Must be called once before the first event is written.
     pub fn keep_chain(&self, chain: Chain) {
         self.writer.chain.get_or_init(|| chain);
+    }
+
+    /// Writes the head before the first event, so that a crash between the two is no loss of it.
+    pub async fn begin_chain(&self) -> Result<()> {
+        if self.read().last_event_id().await? == 0 {
+            self.chain()?.record_head(&Link::default());
+        }
+        Ok(())
     }
 
     pub fn chain(&self) -> Result<&Chain> {

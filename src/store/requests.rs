@@ -1,4 +1,4 @@
-//! CSRs that wait for approval, and what became of them.
+//! CSRs that are stored or wait for approval, and what became of them.
 
 use super::query::{Query, sql};
 use super::value::{Row, json};
@@ -8,7 +8,8 @@ use crate::model::*;
 pub struct NewRequest<'a> {
     pub tenant_id: TenantId,
     pub owner_id: Option<UserId>,
-    pub policy_id: PolicyId,
+    /// `None` only stores it.
+    pub policy_id: Option<PolicyId>,
     pub channel: Channel,
     pub requester: &'a str,
     pub name: &'a str,
@@ -18,12 +19,12 @@ pub struct NewRequest<'a> {
     pub renews: Option<CertificateId>,
     pub validity: Option<Period>,
     pub created_at: Timestamp,
-    pub expires_at: Timestamp,
+    pub expires_at: Option<Timestamp>,
 }
 
 fn requests(scope: Scope) -> Query {
     sql("SELECT t.*, policies.label AS policy
-         FROM requests t JOIN policies ON policies.id = t.policy_id WHERE TRUE")
+         FROM requests t LEFT JOIN policies ON policies.id = t.policy_id WHERE TRUE")
     .within(scope)
 }
 
@@ -85,6 +86,12 @@ impl Db {
             .await
     }
 
+    pub async fn count_waiting(&mut self, scope: Scope, now: Timestamp) -> Result<i64> {
+        let query =
+            sql("SELECT COUNT(*) AS n FROM requests t WHERE status = 'pending' AND expires_at > ?");
+        query.bind(now).within(scope).count(self).await
+    }
+
     pub async fn count_pending(&mut self, policy: PolicyId, now: Timestamp) -> Result<i64> {
         let query = sql("SELECT COUNT(*) AS n FROM requests
                          WHERE status = 'pending' AND policy_id = ? AND expires_at > ?");
@@ -97,7 +104,7 @@ impl Transaction {
         sql("INSERT INTO requests (tenant_id, owner_id, policy_id, channel, requester, name,
                                    identity_hash, sealed_csr, sealed_key, renews_id, validity,
                                    created_at, expires_at, status)
-             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 'pending')")
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")
         .bind(new.tenant_id)
         .bind(new.owner_id)
         .bind(new.policy_id)
@@ -111,8 +118,13 @@ impl Transaction {
         .bind(new.validity)
         .bind(new.created_at)
         .bind(new.expires_at)
+        .bind(new.policy_id.map_or(RequestStatus::Stored, |_| RequestStatus::Pending))
         .insert(self)
         .await
+    }
+
+    pub async fn delete_request(&mut self, id: RequestId) -> Result<()> {
+        sql("DELETE FROM requests WHERE id = ?").bind(id).run(self).await.map(drop)
     }
 
     pub async fn set_approvers(&mut self, id: RequestId, names: &[String]) -> Result<()> {
@@ -157,13 +169,13 @@ impl Transaction {
 }
 
 fn record(row: &Row, now: Timestamp) -> Result<RequestRecord> {
-    let expires_at = row.get("expires_at")?;
+    let expires_at = row.optional("expires_at")?;
     Ok(RequestRecord {
         id: row.get("id")?,
         tenant_id: row.get("tenant_id")?,
         owner_id: row.optional("owner_id")?,
-        policy_id: row.get("policy_id")?,
-        policy: row.get("policy")?,
+        policy_id: row.optional("policy_id")?,
+        policy: row.optional("policy")?,
         channel: row.get("channel")?,
         requester: row.get("requester")?,
         name: row.get("name")?,
@@ -172,7 +184,9 @@ fn record(row: &Row, now: Timestamp) -> Result<RequestRecord> {
         renews: row.optional("renews_id")?,
         validity: row.optional("validity")?,
         status: match row.get("status")? {
-            RequestStatus::Pending if expires_at <= now => RequestStatus::Expired,
+            RequestStatus::Pending if expires_at.is_some_and(|end| end <= now) => {
+                RequestStatus::Expired
+            }
             status => status,
         },
         created_at: row.get("created_at")?,

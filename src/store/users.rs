@@ -124,10 +124,23 @@ impl Transaction {
         self.end_sessions(id).await
     }
 
-    /// Their credentials, templates and policies go with them. Certificates and events stay.
+    pub async fn set_theme(&mut self, id: UserId, theme: Theme) -> Result<()> {
+        sql("UPDATE users SET theme = ? WHERE id = ?")
+            .bind(theme)
+            .bind(id)
+            .run(self)
+            .await
+            .map(drop)
+    }
+
+    /// Their credentials, keys, stored CSRs, templates and policies go with them. Certificates and events stay.
     pub async fn delete_user(&mut self, id: UserId) -> Result<()> {
         // First, because these may refer to one of the user's own policies.
         sql("DELETE FROM enrollment_accounts WHERE owner_id = ?").bind(id).run(self).await?;
+        sql("DELETE FROM requests WHERE owner_id = ? AND status = 'stored'")
+            .bind(id)
+            .run(self)
+            .await?;
         sql("DELETE FROM users WHERE id = ?").bind(id).run(self).await.map(drop)
     }
 }
@@ -146,6 +159,7 @@ fn user(row: &Row) -> Result<User> {
         must_change_password: row.get("must_change_password")?,
         has_second_factor: row.optional("has_second_factor")?.unwrap_or(false),
         needs_second_factor: row.get("requires_second_factor")?,
+        theme: row.get("theme")?,
         created_at: row.get("created_at")?,
         last_login_at: row.optional("last_login_at")?,
         last_seen_at: row.optional("last_seen_at")?,

@@ -62,12 +62,11 @@ impl Person {
 
 impl Rule {
     async fn call(&self, client: &Client, object: &str) -> Answer {
-        let mut body: Value =
-            serde_json::from_str(&self.body.replace("NAME", &format!("n{}", random::text(9))))
-                .unwrap();
-        if body["csr"] == "CSR" {
-            body["csr"] = csr("a.example.com").into();
-        }
+        let body = self.body.replace("OBJECT", if object.is_empty() { "0" } else { object });
+        let body = body.replace("NAME", &format!("n{}", random::text(9)));
+        let body = body.replace("\"CSR\"", &json!(csr("a.example.com")).to_string());
+        let key = json!(rcgen::KeyPair::generate().unwrap().serialize_pem());
+        let body: Value = serde_json::from_str(&body.replace("\"KEY\"", &key.to_string())).unwrap();
         let path = self.path.replace("{action}", body["action"].as_str().unwrap_or_default());
         let path = path.split('/').map(|part| if part.starts_with('{') { object } else { part });
         let path = path.collect::<Vec<_>>().join("/");
@@ -118,6 +117,17 @@ async fn fixture(app: &TestApp, owner: &Client, kind: &str) -> String {
             "held certificate" => {
                 let issued = owner.ask("free", &csr(&name)).await.json();
                 app.revoke(&issued, "certificateHold").await.json()["id"].clone()
+            }
+            "certificate with key" => create(
+                owner,
+                "/api/v1/certificates/from-names",
+                json!({ "names": [name], "policy": "free" }),
+            )
+            .await["id"]
+                .clone(),
+            "key" => create(owner, "/api/v1/keys", json!({ "name": name })).await["id"].clone(),
+            "stored request" => {
+                create(owner, "/api/v1/requests", json!({ "csr": csr(&name) })).await["id"].clone()
             }
             "request" => {
                 owner.ask("device", &csr(&name)).await.expect(202).json()["request_id"].clone()

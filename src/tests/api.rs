@@ -104,7 +104,7 @@ async fn faulty_calls_get_problem_documents() {
     let json = app.admin.with("content-type", "application/json");
     for (answer, status, expected) in [
         (json.upload(LIST, "{\"csr\": ").await, 400, "the JSON body cannot be used"),
-        (json.upload(LIST, "{}").await, 400, "missing field `csr`"),
+        (json.upload(LIST, "{}").await, 400, "give either `csr`"),
         (app.admin.ask("nope", &csr("a")).await, 400, "there is no policy \"nope\""),
         (app.admin.get(&format!("{LIST}/99999999999999999999")).await, 404, "there is no such"),
         (app.admin.get("/api/v1/nothing").await, 404, "nothing at this address"),

@@ -46,10 +46,11 @@ async fn a_lost_or_forged_head_is_noticed_and_remembered() {
     assert_has(fault(&app).await.as_str().unwrap(), "head file is missing or forged");
     app.issue("a").await;
     let verification = app.admin.get("/api/v1/events/verify").await.json();
-    assert_eq!(
-        (&verification["fault"], verification["head_lost_at"].as_array().unwrap().len()),
-        (&Value::Null, 1)
-    );
+    assert_eq!(verification["head_lost_at"].as_array().unwrap().len(), 1);
+    let is_shared = app.service.settings.paths.database_url.is_some();
+    assert_eq!(verification["fault"].is_null(), is_shared, "{verification}");
+    app.service.accept_head_loss("the disk was replaced").await.unwrap();
+    assert_eq!(fault(&app).await, Value::Null);
 }
 
 #[tokio::test]

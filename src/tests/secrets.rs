@@ -64,7 +64,22 @@ async fn no_secret_reaches_the_log_the_events_an_error_or_the_database() {
     let held =
         super::csr_input::Raw::with_challenge("planted-in-csr").signed_by(&new_key("ec-p256"));
     app.admin.upload("/api/v1/certificates?policy=mdm", held).await.expect(202);
+    let key = app.admin.post("/api/v1/keys", json!({ "name": "a" })).await.json()["id"].clone();
+    app.admin
+        .post(&format!("/api/v1/keys/{key}/export"), json!({ "password": "planted-export" }))
+        .await
+        .expect(200);
     let mut answers = vec![
+        app.admin
+            .post("/api/v1/inspect", json!({ "data": "planted-paste", "password": "planted-file" }))
+            .await,
+        app.admin
+            .post(
+                "/api/v1/keys/import",
+                json!({ "name": "b", "key": "planted-key", "password": "planted-file" }),
+            )
+            .await,
+        app.admin.get("/api/v1/config").await,
         stranger.bearing("planted-token").get("/api/v1/events?token=planted-query").await,
         stranger.basic("a", &generated).upload(ENROLL, "not a CSR").await,
         stranger.basic("b", "planted-wrong").upload(ENROLL, csr("a")).await,

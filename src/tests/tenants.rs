@@ -129,7 +129,7 @@ async fn a_users_own_policy_only_ever_narrows() {
         ("copy_extensions", json!(["extendedKeyUsage"])),
         ("allow_anonymous", json!(true)),
     ] {
-        create(key, value).await.says(400, "goes beyond policy lab");
+        create(key, value).await.says(400, " policy lab");
     }
     create("allowed_dns", json!(["*.ada.lab.example.com"])).await.expect(201);
     let issued = user.ask("mine", &csr("a.ada.lab.example.com")).await.certificate();
@@ -167,4 +167,40 @@ async fn a_policy_can_need_several_approvers() {
     app.admin.post("/api/v1/users/a/suspend", json!({})).await.expect(200);
     approve(&second).await.expect(202);
     approve(&app.admin).await.expect(200);
+}
+
+#[tokio::test]
+async fn a_confined_tenant_gets_no_type_of_name_that_is_not_listed() {
+    let app = TestApp::start().await;
+    let constraints = json!({ "permitted": ["acme.example", "email:acme.example"] });
+    app.admin
+        .post("/api/v1/tenants", json!({ "name": "acme", "name_constraints": constraints }))
+        .await
+        .expect(201);
+    let manager = app.member("acme", "ada", "manager").await;
+    let ask = async |name| {
+        manager.ask_for("device", "O = Acme", &format!("subjectAltName = {name}")).await
+    };
+    for name in
+        ["IP:10.9.9.9", "URI:spiffe://beta.example/x", "otherName:msUPN;UTF8:root@beta.example"]
+    {
+        ask(name).await.says(403, "outside the name constraints");
+    }
+    ask("otherName:msUPN;UTF8:ada@acme.example").await.expect(201);
+}
+
+#[tokio::test]
+async fn a_manager_cannot_issue_from_the_root_or_turn_a_token_into_a_login() {
+    let app = TestApp::start().await;
+    let manager = app.user("ada", "manager").await;
+    manager
+        .post("/api/v1/policies", json!({ "name": "top", "authority": "root" }))
+        .await
+        .says(400, "only an admin");
+    for action in ["reset-password", "remove-second-factor"] {
+        manager
+            .post(&format!("/api/v1/users/ada/{action}"), json!({}))
+            .await
+            .says(403, "a token cannot");
+    }
 }

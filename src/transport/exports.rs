@@ -1,18 +1,34 @@
 //! Downloads that the console and the API offer alike.
 
 use axum::body::Body;
+use secrecy::ExposeSecret;
 use serde::Deserialize;
 use utoipa::IntoParams;
 
-use super::{Incoming, Response, reply};
-use crate::model::ExportFormat;
-use crate::service::{Actor, Result};
+use super::{Incoming, Response, header, reply};
+use crate::model::{CertificateFormat, ExportFormat, ListFormat};
+use crate::pki::{cms, ssh};
+use crate::service::{Actor, Error, Issued, KeyFile, RequestDetail, Result};
 
 #[derive(Deserialize, IntoParams)]
 pub struct EventExport {
     #[serde(default)]
     #[param(inline, required = false)]
     format: ExportFormat,
+}
+
+#[derive(Deserialize, IntoParams)]
+pub struct ListExport {
+    #[serde(default)]
+    #[param(inline, required = false)]
+    pub format: ListFormat,
+}
+
+#[derive(Deserialize, IntoParams)]
+pub struct CertificateExport {
+    #[serde(default)]
+    #[param(inline, required = false)]
+    format: CertificateFormat,
 }
 
 pub fn events(request: &Incoming, actor: &Actor) -> Result<Response> {
@@ -23,4 +39,60 @@ pub fn events(request: &Incoming, actor: &Actor) -> Result<Response> {
     };
     let chunks = request.service.export_events(actor, request.query()?, format)?;
     Ok(reply::download("events", &format.to_string(), media_type, Body::from_stream(chunks)))
+}
+
+pub async fn certificates(
+    request: &Incoming,
+    actor: &Actor,
+    format: ListFormat,
+) -> Result<Response> {
+    let (service, filter) = (&request.service, request.query()?);
+    Ok(match format {
+        ListFormat::Csv => {
+            let rows = Body::from_stream(service.certificates_csv(actor, filter)?);
+            reply::download("certificates", "csv", reply::CSV, rows)
+        }
+        ListFormat::Zip => {
+            let files = Body::from_stream(service.certificates_zip(actor, filter).await?);
+            reply::download("all_certificates", "zip", "application/zip", files)
+        }
+    })
+}
+
+pub fn certificate(request: &Incoming, issued: &Issued) -> Result<Response> {
+    let (own, authority) = (issued.certificate(), issued.authority());
+    let (extension, media_type, body) = match request.query::<CertificateExport>()?.format {
+        CertificateFormat::Pem => ("pem", reply::PEM, own.to_pem().into()),
+        CertificateFormat::Der => ("crt", "application/pkix-cert", own.der.clone()),
+        CertificateFormat::Chain => {
+            ("chain.pem", reply::PEM, (own.to_pem() + &authority.chain_pem()).into())
+        }
+        CertificateFormat::Pkcs7 => {
+            let chain: Vec<_> =
+                [own].into_iter().chain(&authority.chain).map(|it| &it.der[..]).collect();
+            ("p7b", "application/x-pkcs7-certificates", cms::certs_only(&chain))
+        }
+        CertificateFormat::Ssh => ("pub", "text/plain", ssh::openssh(&own.key)?.into()),
+    };
+    Ok(reply::download(&issued.record().name, extension, media_type, body))
+}
+
+pub fn csr(detail: RequestDetail) -> Result<Response> {
+    let withheld = || Error::forbidden("this CSR holds a challenge password, so it is withheld");
+    Ok(reply::download(
+        &detail.record.name,
+        "csr",
+        "application/pkcs10",
+        detail.csr_pem.ok_or_else(withheld)?,
+    ))
+}
+
+pub fn key(KeyFile { name, extension, content }: KeyFile) -> Response {
+    let media_type = match extension {
+        "pfx" => "application/x-pkcs12",
+        "p8" => "application/pkcs8",
+        _ => reply::PEM,
+    };
+    let file = reply::download(&name, extension, media_type, content.expose_secret().to_vec());
+    reply::with(file, header::CACHE_CONTROL, "no-store")
 }

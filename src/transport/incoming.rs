@@ -92,6 +92,11 @@ impl Incoming {
         stated.eq_ignore_ascii_case(scheme).then(|| value.trim())
     }
 
+    pub fn api_token(&self) -> Option<SecretString> {
+        let token = self.authorization("Bearer").or_else(|| self.header("x-api-key"));
+        token.or_else(|| self.header("x-api-token")).map(|token| token.trim().into())
+    }
+
     pub fn basic_credentials(&self) -> Option<(String, SecretString)> {
         let decoded = text::decode(&pem::decode_base64(self.authorization("Basic")?)?);
         decoded.split_once(':').map(|(name, password)| (name.to_owned(), password.into()))

@@ -4,7 +4,7 @@ use askama::Template;
 use secrecy::{ExposeSecret, SecretString};
 
 use super::{Console, cookies};
-use crate::model::UserSource;
+use crate::model::{Theme, UserSource};
 use crate::service::{Confinement, Result, SecondFactorState};
 use crate::transport::Response;
 
@@ -89,4 +89,9 @@ fn qr_code(text: &SecretString) -> Option<QrCode> {
         format!("M{} {}h1v1h-1z", at % code.width() + QUIET_ZONE, at / code.width() + QUIET_ZONE)
     };
     Some(QrCode { size: code.width() + 2 * QUIET_ZONE, path: dark.map(square).collect() })
+}
+
+pub async fn choose_theme(console: Console) -> Result<Response> {
+    console.service.set_theme(&console.actor, console.form.word("theme")?).await?;
+    console.done(PATH, "The theme is changed.")
 }

@@ -10,6 +10,7 @@ const STYLES: &str = concat!(
     include_str!("../../static/layout.css"),
     include_str!("../../static/components.css"),
     include_str!("../../static/forms.css"),
+    include_str!("../../static/figures.css"),
 );
 
 const FILES: [(&str, &str, &str); 4] = [

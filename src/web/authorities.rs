@@ -4,19 +4,70 @@ use std::sync::Arc;
 
 use askama::Template;
 
-use super::Console;
-use crate::model::CrlState;
+use super::{Console, render};
+use crate::model::{AuthorityId, Event};
+use crate::pki::describe::Fact;
+use crate::pki::inspect::{self, Conversion};
 use crate::service::{Authority, Result};
 use crate::transport::Response;
 
 #[derive(Template)]
 #[template(path = "console/authorities.html")]
-struct AuthoritiesPage<'a> {
+struct TreePage<'a> {
     console: &'a Console,
-    authorities: Vec<(Arc<Authority>, CrlState)>,
+    roots: Vec<Branch>,
+}
+
+#[derive(Template)]
+#[template(path = "console/authority_branch.html")]
+struct Branch {
+    authority: Arc<Authority>,
+    now: crate::model::Timestamp,
+    below: Vec<Branch>,
+}
+
+#[derive(Template)]
+#[template(path = "console/authority.html")]
+struct DetailPage<'a> {
+    console: &'a Console,
+    authority: Arc<Authority>,
+    facts: Vec<Fact>,
+    forms: Vec<Conversion>,
+    events: Vec<Event>,
 }
 
 pub async fn list(console: Console) -> Result<Response> {
-    let authorities = console.service.authorities(&console.actor).await?;
-    console.show(&AuthoritiesPage { console: &console, authorities })
+    let all = console.service.visible_authorities(&console.actor)?;
+    console.show(&TreePage { console: &console, roots: branches(&console, &all, None) })
+}
+
+pub async fn show(console: Console) -> Result<Response> {
+    let authority = console.service.visible_authority(&console.actor, console.parameter())?;
+    let certificate = authority.certificate();
+    let forms = vec![
+        Conversion { form: "PEM", text: certificate.to_pem() },
+        Conversion { form: "As OpenSSL prints it", text: inspect::text_dump(&certificate.der)? },
+    ];
+    let (facts, events) = (
+        inspect::certificate_facts(certificate),
+        console.history("authority", &authority.name).await?,
+    );
+    console.show(&DetailPage { console: &console, authority, facts, forms, events })
+}
+
+/// `/view_root` and `/view_sub`: the ends of the chain of the authority that `[CA] mode` selects.
+pub async fn show_usual(console: Console) -> Result<Response> {
+    let usual = console.service.usual_authority()?;
+    let root = usual.lineage().last().filter(|_| console.path() == "/view_root");
+    Ok(render::redirect(&format!("/authorities/{}", root.unwrap_or(&usual).name)))
+}
+
+fn branches(console: &Console, all: &[Arc<Authority>], parent: Option<AuthorityId>) -> Vec<Branch> {
+    let children = all.iter().filter(|it| it.parent.as_ref().map(|parent| parent.id) == parent);
+    let branch = |it: &Arc<Authority>| Branch {
+        authority: it.clone(),
+        now: console.now(),
+        below: branches(console, all, Some(it.id)),
+    };
+    children.map(branch).collect()
 }

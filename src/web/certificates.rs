@@ -1,30 +1,25 @@
 //! The list of certificates, and what can be done with one.
 
+use std::sync::Arc;
+
 use askama::Template;
 
-use super::Console;
-use crate::model::{CertificateId, CertificateRecord, Page};
-use crate::pki::crl::Reason;
+use super::{Console, choices};
+use crate::model::*;
 use crate::pki::describe::{self, Fact};
-use crate::service::{Error, Issued, Result};
-use crate::transport::{Response, reply};
-
-/// The reasons that make sense for an end-entity certificate.
-const REASONS: [Reason; 7] = [
-    Reason::Superseded,
-    Reason::CessationOfOperation,
-    Reason::AffiliationChanged,
-    Reason::PrivilegeWithdrawn,
-    Reason::KeyCompromise,
-    Reason::CertificateHold,
-    Reason::Unspecified,
-];
+use crate::pki::inspect::{self, Conversion};
+use crate::pki::pem;
+use crate::service::{Annotation, Authority, Issued, Pkcs12Order, Result};
+use crate::transport::Response;
+use crate::transport::exports::{self, ListExport};
 
 #[derive(Template)]
 #[template(path = "console/certificates.html")]
 struct ListPage<'a> {
     console: &'a Console,
     page: Page<CertificateRecord>,
+    authorities: Vec<Arc<Authority>>,
+    policies: Vec<String>,
 }
 
 #[derive(Template)]
@@ -33,65 +28,87 @@ struct DetailPage<'a> {
     console: &'a Console,
     issued: &'a Issued,
     extensions: Vec<Fact>,
-}
-
-#[derive(Template)]
-#[template(path = "console/revoke.html")]
-struct RevokePage<'a> {
-    console: &'a Console,
-    record: &'a CertificateRecord,
+    /// The root first.
+    chain: Vec<&'a Authority>,
+    forms: Vec<Conversion>,
+    key: Option<StoredKey>,
+    events: Vec<Event>,
 }
 
 pub async fn list(console: Console) -> Result<Response> {
     let page =
         console.service.certificates(&console.actor, &console.query()?, &console.query()?).await?;
-    console.show(&ListPage { console: &console, page })
+    let policies = choices::policies(&mut console.clone(), Protocol::Est).await?;
+    let mut policies: Vec<_> = policies.into_iter().map(|it| it.settings.name).collect();
+    policies.sort();
+    policies.dedup();
+    let authorities = choices::authorities(&console).await?;
+    console.show(&ListPage { console: &console, page, authorities, policies })
 }
 
-pub async fn show(console: Console) -> Result<Response> {
-    let issued = find(&console).await?;
-    let extensions = describe::extensions(&issued.certificate().extensions);
-    console.show(&DetailPage { console: &console, issued: &issued, extensions })
+pub async fn export(console: Console) -> Result<Response> {
+    exports::certificates(&console, &console.actor, console.query::<ListExport>()?.format).await
 }
 
-pub async fn download(console: Console) -> Result<Response> {
-    let issued = find(&console).await?;
-    let (name, certificate) = (&issued.record().name, issued.certificate());
-    Ok(match console.form.value("format") {
-        "" | "pem" => reply::download(name, "pem", reply::PEM, certificate.to_pem()),
-        "der" => reply::download(name, "crt", "application/pkix-cert", certificate.der.clone()),
-        "chain" => reply::download(
-            name,
-            "chain.pem",
-            reply::PEM,
-            certificate.to_pem() + &issued.authority().chain_pem(),
-        ),
-        _ => return Err(Error::invalid("the format must be pem, der or chain")),
+pub async fn show(mut console: Console) -> Result<Response> {
+    let issued = console.service.certificate(&console.actor, console.id(CertificateId)?).await?;
+    let (record, certificate) = (issued.record(), issued.certificate());
+    console.form.default_to("note", &record.note);
+    let mut chain: Vec<_> = issued.authority().lineage().collect();
+    chain.reverse();
+    let mut forms = vec![
+        Conversion { form: "PEM", text: certificate.to_pem() },
+        Conversion { form: "Base64", text: pem::base64(&certificate.der) },
+        Conversion { form: "As OpenSSL prints it", text: inspect::text_dump(&certificate.der)? },
+    ];
+    forms.extend(inspect::public_forms(&certificate.key));
+    console.show(&DetailPage {
+        console: &console,
+        issued: &issued,
+        extensions: describe::extensions(&certificate.extensions),
+        chain,
+        forms,
+        key: console.service.key_of(&console.actor, &issued).await?,
+        events: console.history("certificate", &record.serial.to_string()).await?,
     })
 }
 
-pub async fn confirm_revoke(console: Console) -> Result<Response> {
-    console.show(&RevokePage { console: &console, record: find(&console).await?.record() })
-}
-
-pub async fn revoke(console: Console) -> Result<Response> {
-    let id = console.id(CertificateId)?;
-    let reason = console.form.optional("reason")?.unwrap_or(Reason::Unspecified);
-    match console.service.revoke(&console.actor, id, reason).await {
-        Ok(_) if reason == Reason::CertificateHold => {
-            console.done(&format!("/view/{id}"), "The certificate is on hold.")
-        }
-        Ok(_) => console.done(&format!("/view/{id}"), "The certificate is revoked."),
-        Err(error) => confirm_revoke(console.refused(error)?).await,
+pub async fn annotate(console: Console) -> Result<Response> {
+    let (id, form) = (console.id(CertificateId)?, &console.form);
+    let hidden = form.optional("hidden")?;
+    let notice = match hidden {
+        Some(true) => "The certificate is hidden.",
+        Some(false) => "The certificate is listed again.",
+        None => "The note is saved.",
+    };
+    let change = Annotation { note: form.values("note").next().map(String::from), hidden };
+    match console.service.annotate(&console.actor, id, change).await {
+        Ok(_) => console.done(&format!("/view/{id}"), notice),
+        Err(error) => show(console.mistaken(error)?).await,
     }
 }
 
-pub async fn release(console: Console) -> Result<Response> {
-    let id = console.id(CertificateId)?;
-    console.service.release(&console.actor, id).await?;
-    console.done(&format!("/view/{id}"), "The hold is released.")
+pub async fn renew(console: Console) -> Result<Response> {
+    match console.service.renew(&console.actor, console.id(CertificateId)?).await {
+        Ok(new) => {
+            console.done(&format!("/view/{}", new.record().id), "This is the renewed certificate.")
+        }
+        Err(error) => show(console.refused(error)?).await,
+    }
 }
 
-async fn find(console: &Console) -> Result<Issued> {
-    console.service.certificate(&console.actor, console.id(CertificateId)?).await
+pub async fn pkcs12(console: Console) -> Result<Response> {
+    let password = console.form.secret("password");
+    let order = Pkcs12Order { password, legacy: console.form.is_ticked("legacy") };
+    match console.service.export_pkcs12(&console.actor, console.id(CertificateId)?, order).await {
+        Ok(file) => Ok(exports::key(file)),
+        Err(error) => show(console.mistaken(error)?).await,
+    }
+}
+
+impl ListPage<'_> {
+    fn is_narrowed_further(&self) -> bool {
+        let fields = ["authority", "policy", "channel", "owner", "renewed", "hidden", "limit"];
+        fields.iter().any(|field| !self.console.form.value(field).is_empty())
+    }
 }

@@ -1,8 +1,10 @@
 //! What the lists in forms offer.
 
+use std::sync::Arc;
+
 use super::Console;
-use crate::model::{Paging, Policy, Protocol, Role};
-use crate::service::Result;
+use crate::model::{Paging, Policy, Protocol, Role, Template};
+use crate::service::{Authority, Result};
 
 /// The actor's policies by label. Unless the form has chosen one, the protocol's default is.
 pub async fn policies(console: &mut Console, protocol: Protocol) -> Result<Vec<Policy>> {
@@ -29,4 +31,18 @@ pub fn roles(console: &Console) -> Vec<Role> {
     let mut roles = vec![Role::User, Role::Auditor, Role::Manager];
     roles.extend(console.actor.is_admin().then_some(Role::Admin));
     roles
+}
+
+/// The actor's templates by name, those of their own tenant first.
+pub async fn templates(console: &Console) -> Result<Vec<Template>> {
+    let mut templates =
+        console.service.templates(&console.actor, &Paging::first(Paging::LARGEST)).await?.items;
+    templates.sort_by_key(|it| {
+        (it.tenant_id != console.user.tenant_id, it.tenant.clone(), it.name.clone())
+    });
+    Ok(templates)
+}
+
+pub async fn authorities(console: &Console) -> Result<Vec<Arc<Authority>>> {
+    Ok(console.service.authorities(&console.actor).await?.into_iter().map(|(it, _)| it).collect())
 }

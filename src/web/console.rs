@@ -34,11 +34,14 @@ struct FailurePage<'a> {
 }
 
 /// A page. Being a GET, it must change nothing.
-pub fn page<Answer>(path: &'static str, handler: fn(Console) -> Answer) -> Route
+pub fn page<Answer>(
+    path: &'static str,
+    handler: impl Fn(Console) -> Answer + Clone + Send + Sync + 'static,
+) -> Route
 where
     Answer: Future<Output = Result<Response>> + Send + 'static,
 {
-    Route::new(Method::GET, path, Reach::Secure, move |request| handle(request, handler))
+    Route::new(Method::GET, path, Reach::Secure, move |request| handle(request, handler.clone()))
 }
 
 /// The target of a form.
@@ -49,9 +52,9 @@ where
     Route::new(Method::POST, path, Reach::Secure, move |request| handle(request, handler))
 }
 
-async fn handle<Answer: Future<Output = Result<Response>>>(
+pub async fn handle<Answer: Future<Output = Result<Response>>>(
     request: Incoming,
-    handler: fn(Console) -> Answer,
+    handler: impl FnOnce(Console) -> Answer,
 ) -> Response {
     let request = Arc::new(request);
     let console = match Console::open(request.clone()).await {
@@ -142,6 +145,16 @@ impl Console {
         }
         self.form.refuse(&error);
         Ok(self)
+    }
+
+    /// As `refused`, but only for what the person can mend. A page of their own answers the rest.
+    pub fn mistaken(self, error: Error) -> Result<Self> {
+        if matches!(error, Error::Forbidden(_)) { Err(error) } else { self.refused(error) }
+    }
+
+    /// Whether to offer changing a template or a policy with this owner.
+    pub fn may_change(&self, owner: &Option<String>) -> bool {
+        self.actor.can_manage() || self.actor.can_write() && owner.is_some()
     }
 
     /// For the answer to a request that replaced its own session.

@@ -1,11 +1,12 @@
 //! The event trail.
 
 use askama::Template;
+use serde_json::json;
 
-use super::{Console, render};
-use crate::model::{Event, Page};
+use super::Console;
+use crate::model::{Event, EventFilter, Page, Paging};
 use crate::service::{Result, Verification};
-use crate::transport::{Response, exports};
+use crate::transport::{IntoResponse, Response, exports};
 
 const RESOURCES: [&str; 15] = [
     "certificate",
@@ -51,8 +52,14 @@ pub async fn list(console: Console) -> Result<Response> {
     console.show(&ListPage { console: &console, page })
 }
 
-pub async fn of_users(_: Console) -> Result<Response> {
-    Ok(render::redirect("/events?resource=user"))
+/// PKISquire's shape: rows of id, action, kind, name, actor, time and details. It pages by `cursor`.
+pub async fn rows(console: Console) -> Result<Response> {
+    let paging = Paging { limit: console.form.optional("page_size")?, ..console.query()? };
+    let page = console.service.events(&console.actor, &console.query()?, &paging).await?;
+    let page =
+        page.map(|it| json!([it.id, it.action, it.resource, it.name, it.actor, it.at, it.details]));
+    let body = json!({ "events": page.items, "has_next": page.next_cursor.is_some(), "next_cursor": page.next_cursor });
+    Ok(axum::Json(body).into_response())
 }
 
 pub async fn show(console: Console) -> Result<Response> {
@@ -67,4 +74,13 @@ pub async fn export(console: Console) -> Result<Response> {
 pub async fn verify(console: Console) -> Result<Response> {
     let verification = console.service.verify_trail(&console.actor).await?;
     console.show(&VerificationPage { console: &console, verification })
+}
+
+impl Console {
+    /// The latest events about one thing.
+    pub(super) async fn history(&self, resource: &str, name: &str) -> Result<Vec<Event>> {
+        let (resource, name) = (Some(resource.to_owned()), Some(crate::pki::text::excerpt(name)));
+        let filter = EventFilter { resource, name, ..EventFilter::default() };
+        Ok(self.service.events(&self.actor, &filter, &Paging::first(12)).await?.items)
+    }
 }

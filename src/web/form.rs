@@ -10,6 +10,7 @@ use secrecy::SecretString;
 
 use super::render::sentence;
 use crate::model::parse_word;
+use crate::policy::template::Values;
 use crate::service::{Error, Result};
 use crate::transport::{Incoming, StatusCode, header, reply};
 
@@ -103,8 +104,20 @@ impl Form {
     }
 
     pub fn set(&mut self, name: &str, value: impl ToString) {
+        self.set_all(name, [value]);
+    }
+
+    pub fn set_all(&mut self, name: &str, values: impl IntoIterator<Item: ToString>) {
         self.fields.retain(|(key, _)| key != name);
-        self.fields.push((name.to_owned(), value.to_string()));
+        self.fields.extend(values.into_iter().map(|value| (name.to_owned(), value.to_string())));
+    }
+
+    /// The values given for a template's variables, whose fields are named `var_…`.
+    pub fn variables(&self) -> Values {
+        let filled = self.fields.iter().filter(|(_, value)| !value.trim().is_empty());
+        filled
+            .filter_map(|(key, value)| Some((key.strip_prefix("var_")?.into(), value.clone())))
+            .collect()
     }
 
     pub fn default_to(&mut self, name: &str, value: impl ToString) {

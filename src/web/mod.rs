@@ -6,24 +6,38 @@ mod assets;
 mod authorities;
 mod certificates;
 mod challenges;
+mod charts;
 mod choices;
+mod connect;
 mod console;
 mod cookies;
-
+mod dashboard;
+mod downloads;
 mod events;
 mod form;
+mod inspect;
+mod keys;
 mod landing;
 mod login;
 mod mobileconfig;
 mod navigation;
+mod policies;
+mod policy_form;
 mod registration;
 mod render;
 mod requests;
+mod revocation;
+mod server;
 mod sign;
+mod status;
+mod stored_requests;
+mod templates;
 mod tenants;
 mod tokens;
 mod users;
 mod words;
+
+use std::sync::Arc;
 
 use axum::http::Method;
 use console::{Console, action, page};
@@ -31,9 +45,24 @@ pub use render::error_page;
 
 use crate::transport::{Reach, Route};
 
-pub fn routes() -> Vec<Route> {
+/// `api` is the OpenAPI document, which one page shows.
+pub fn routes(api: serde_json::Value) -> Vec<Route> {
+    [
+        without_session(),
+        issuing(),
+        rules(),
+        enrolling(Arc::new(api)),
+        trust(),
+        access(),
+        observing(),
+        downloads::routes(),
+    ]
+    .concat()
+}
+
+/// Every route made by `page` or `action` needs a session; these do not.
+fn without_session() -> Vec<Route> {
     vec![
-        // These need no session. Every route made by `page` or `action` does.
         Route::new(Method::GET, "/", Reach::Everywhere, landing::home),
         Route::new(Method::GET, "/trust", Reach::Everywhere, landing::trust),
         Route::new(Method::GET, "/static/{file}", Reach::Everywhere, assets::serve),
@@ -48,24 +77,73 @@ pub fn routes() -> Vec<Route> {
             Reach::Secure,
             login::finish_single_sign_on,
         ),
-        page(login::CODE_PATH, login::ask_for_code),
-        action(login::CODE_PATH, login::take_code),
-        page("/users/logout", login::confirm_logout),
-        action("/users/logout", login::log_out),
-        page("/dashboard", certificates::list),
+    ]
+}
+
+fn issuing() -> Vec<Route> {
+    vec![
         page("/certs", certificates::list),
+        page("/certs/export", certificates::export),
+        action("/certs/revoke", revocation::revoke_chosen),
         page("/view/{id}", certificates::show),
-        page("/downloads/{id}", certificates::download),
-        page("/revoke/{id}", certificates::confirm_revoke),
-        action("/revoke/{id}", certificates::revoke),
-        action("/release/{id}", certificates::release),
+        action("/view/{id}", certificates::annotate),
+        action("/view/{id}/renew", certificates::renew),
+        action("/view/{id}/pkcs12", certificates::pkcs12),
+        page("/revoke/{id}", revocation::confirm),
+        action("/revoke/{id}", revocation::revoke),
+        action("/release/{id}", revocation::release),
         page("/sign", sign::show),
         action("/sign", sign::review),
         action("/submit", sign::submit),
+        page("/sign/names", sign::ask_for_names),
+        action("/sign/names", sign::submit_names),
         page("/requests", requests::list),
+        page("/requests/generate", stored_requests::ask_to_build),
+        action("/requests/generate", stored_requests::build),
+        page("/requests/upload", stored_requests::ask_to_upload),
+        action("/requests/upload", stored_requests::upload),
         page("/requests/{id}", requests::show),
         action("/requests/{id}/approve", requests::approve),
         action("/requests/{id}/reject", requests::reject),
+        action("/requests/{id}/delete", stored_requests::delete),
+        page("/keys", keys::list),
+        page("/generate", keys::ask),
+        action("/generate", keys::generate),
+        page("/keys/import", keys::ask),
+        action("/keys/import", keys::import),
+        page("/keys/{id}", keys::show),
+        action("/keys/{id}/export", keys::export),
+        action("/keys/{id}/delete", keys::delete),
+    ]
+}
+
+fn rules() -> Vec<Route> {
+    vec![
+        page(policies::PATH, policies::list),
+        page("/ra_policies/new", policies::edit),
+        action("/ra_policies/new", policies::save),
+        page("/ra_policies/{policy}", policies::show),
+        page("/ra_policies/{policy}/edit", policies::edit),
+        action("/ra_policies/{policy}/edit", policies::save),
+        action("/ra_policies/{policy}/default", policies::make_default),
+        action("/ra_policies/{policy}/delete", policies::delete),
+        page(templates::PATH, templates::list),
+        page("/profiles/", templates::list),
+        page("/profiles/new", templates::edit),
+        action("/profiles/new", templates::save),
+        page("/profiles/{template}", templates::show),
+        page("/profiles/{template}/edit", templates::edit),
+        action("/profiles/{template}/edit", templates::save),
+        action("/profiles/{template}/delete", templates::delete),
+        moved("/server_ext", policies::PATH),
+        moved("/x509_templates/", templates::PATH),
+        moved("/template", templates::PATH),
+    ]
+}
+
+fn enrolling(api: Arc<serde_json::Value>) -> Vec<Route> {
+    vec![
+        page("/api", move |console| connect::show(console, api.clone())),
         page(accounts::PATH, accounts::list),
         action(accounts::PATH, accounts::create),
         action("/enrollment_accounts/{id}/delete", accounts::delete),
@@ -74,7 +152,29 @@ pub fn routes() -> Vec<Route> {
         action("/challenge_passwords/{id}/delete", challenges::delete),
         action("/challenge_passwords/purge", challenges::purge),
         page("/mobileconfig", mobileconfig::download),
+    ]
+}
+
+fn trust() -> Vec<Route> {
+    vec![
         page("/ca", authorities::list),
+        page("/authorities/{authority}", authorities::show),
+        page("/view_root", authorities::show_usual),
+        page("/view_sub", authorities::show_usual),
+        page("/va", status::show),
+        page("/va/{authority}", status::crl),
+        page("/inspect", inspect::ask),
+        action("/inspect", inspect::show),
+    ]
+}
+
+fn access() -> Vec<Route> {
+    vec![
+        page(login::CODE_PATH, login::ask_for_code),
+        action(login::CODE_PATH, login::take_code),
+        page("/users/logout", login::confirm_logout),
+        action("/users/logout", login::log_out),
+        action("/account/theme", account::choose_theme),
         page(account::PATH, account::show),
         action("/account/password", account::change_password),
         action("/account/second_factor", account::begin_second_factor),
@@ -87,15 +187,32 @@ pub fn routes() -> Vec<Route> {
         action(users::PATH, users::create),
         page("/users/manage/{username}", users::show),
         action("/users/manage/{username}/{action}", users::act),
-        page("/users/events", events::of_users),
+        moved("/users/events", "/events?resource=user"),
         page(tenants::PATH, tenants::list),
         action(tenants::PATH, tenants::create),
         page("/tenants/{tenant}", tenants::show),
         action("/tenants/{tenant}/{action}", tenants::act),
+    ]
+}
+
+fn observing() -> Vec<Route> {
+    vec![
+        page("/dashboard", dashboard::show),
+        page("/dashboard/activity_data", dashboard::activity_data),
+        page("/logs", server::logs),
+        page("/config", server::config),
+        page("/about", server::about),
+        page("/security/openssl-info", server::openssl),
+        page("/events/api", events::rows),
         page("/events", events::list),
         page("/events/", events::list),
         page("/events/{id}", events::show),
         page("/events/export", events::export),
         page("/events/verify", events::verify),
     ]
+}
+
+/// A page of PKISquire's whose job is done by another.
+fn moved(path: &'static str, to: &'static str) -> Route {
+    page(path, move |_| async move { Ok(render::redirect(to)) })
 }

@@ -16,21 +16,33 @@ const fn link(label: &'static str, icon: &'static str, paths: &'static [&'static
 
 const MENU: &[(&str, &[Link])] = &[
     (
-        "Issue",
+        "",
         &[
+            link("Dashboard", "gauge", &["/dashboard"]),
             link("Certificates", "certificate", &["/certs", "/view/", "/revoke/"]),
             link("Sign", "pen", &["/sign", "/submit"]).only(|it| it.actor.can_write()),
             link("Requests", "inbox", &["/requests"]),
+            link("Keys", "key", &["/keys", "/generate"]),
+            link("Inspect", "lens", &["/inspect"]),
         ],
     ),
     (
-        "Enrol",
+        "Enrolment",
         &[
+            link("Connect a device", "plug", &["/api"]),
             link("Enrollment accounts", "badge", &["/enrollment_accounts"]),
             link("Challenge passwords", "ticket", &["/challenge_passwords"]),
         ],
     ),
-    ("Trust", &[link("Authorities", "tree", &["/ca"])]),
+    (
+        "Trust",
+        &[
+            link("Authorities", "tree", &["/ca", "/authorities"]),
+            link("Policies", "shield", &["/ra_policies"]),
+            link("Templates", "page", &["/profiles"]),
+            link("Revocation", "ban", &["/va"]),
+        ],
+    ),
     (
         "Access",
         &[
@@ -39,7 +51,15 @@ const MENU: &[(&str, &[Link])] = &[
             link("API tokens", "code", &["/users/tokens"]),
         ],
     ),
-    ("Observe", &[link("Events", "history", &["/events"])]),
+    (
+        "Server",
+        &[
+            link("Events", "history", &["/events"]),
+            link("Logs", "terminal", &["/logs"]).only(|it| it.actor.is_admin()),
+            link("Settings", "sliders", &["/config"]).only(|it| it.actor.is_admin()),
+            link("About", "info", &["/about"]),
+        ],
+    ),
 ];
 
 impl Link {

@@ -66,8 +66,7 @@ pub async fn act(console: Console) -> Result<Response> {
         Ok(changed) => {
             console.done(&format!("{PATH}/{}", changed.tenant.name), "The tenant is changed.")
         }
-        Err(error @ Error::Forbidden(_)) => Err(error),
-        Err(error) => show(console.refused(error)?).await,
+        Err(error) => show(console.mistaken(error)?).await,
     }
 }
 

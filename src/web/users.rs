@@ -78,8 +78,7 @@ pub async fn act(console: Console) -> Result<Response> {
     match console.service.change_user(&console.actor, username, change).await {
         Ok(_) if matches!(change, UserChange::Delete) => console.done(PATH, notice),
         Ok(user) => console.done(&format!("{PATH}/{}", user.username), notice),
-        Err(error @ Error::Forbidden(_)) => Err(error),
-        Err(error) => show(console.refused(error)?).await,
+        Err(error) => show(console.mistaken(error)?).await,
     }
 }
 

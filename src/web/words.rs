@@ -1,6 +1,6 @@
 //! Values as a person would say them.
 
-use crate::model::{Event, Timestamp};
+use crate::model::{Approval, Channel, Event, Timestamp};
 use crate::pki::crl::Reason;
 
 /// `in 12 days`, `3 hours ago`.
@@ -15,7 +15,7 @@ pub fn relative(time: Timestamp, now: Timestamp) -> String {
 }
 
 pub fn counted(count: i64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+    format!("{} {noun}{}", number(count), if count == 1 { "" } else { "s" })
 }
 
 pub fn reason(reason: Reason) -> &'static str {
@@ -40,8 +40,8 @@ pub fn happening(event: &Event) -> String {
 }
 
 /// The class of the mark beside an event.
-pub fn tone(event: &Event) -> &'static str {
-    match event.action.as_str() {
+pub fn tone(action: &str) -> &'static str {
+    match action {
         "refused" | "failed" | "revoked" | "rejected" | "suspended" | "events_lost"
         | "head_lost" => "bad",
         "deleted" | "held" | "exported" | "purged" | "password_reset" | "second_factor_removed" => {
@@ -55,4 +55,32 @@ pub fn tone(event: &Event) -> &'static str {
 /// The detail that says most: why it happened, or to which certificate.
 pub fn gist(event: &Event) -> &str {
     ["reason", "name"].into_iter().find_map(|key| event.details[key].as_str()).unwrap_or_default()
+}
+
+pub fn channel(channel: Channel) -> &'static str {
+    match channel {
+        Channel::Console => "Console",
+        Channel::Api => "API",
+        Channel::Est => "EST",
+        Channel::Scep => "SCEP",
+        Channel::Shell => "Shell",
+        Channel::System => "Server",
+    }
+}
+
+/// `12,345`
+pub fn number(count: i64) -> String {
+    if count < 1000 {
+        count.to_string()
+    } else {
+        format!("{},{:03}", number(count / 1000), count % 1000)
+    }
+}
+
+pub fn approval(approval: Approval) -> &'static str {
+    match approval {
+        Approval::Never => "Never needed",
+        Approval::Users => "Needed for users, not for managers",
+        Approval::Always => "Always needed",
+    }
 }

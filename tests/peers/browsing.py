@@ -1,6 +1,8 @@
 """Steps that several browser tests take."""
 
-from harness import PASSWORD
+import re
+
+from harness import PASSWORD, PROJECT
 
 
 def log_in(page, username="admin", password=PASSWORD):
@@ -23,3 +25,19 @@ def download(page, click, path):
     with page.expect_download() as started:
         click()
     started.value.save_as(path)
+
+
+def every_page(certificate):
+    """Each GET route of the console that shows a page, with objects that a test has made."""
+    rules = (PROJECT / "src/tests/access.rules").read_text()
+    paths = re.findall(r"^GET (/\S*) \| (?!public)", rules, re.MULTILINE)
+    files = "api/|download|export|expired|mobileconfig|activity_data|openssl-info|/api$"
+    paths = [path for path in paths if not re.search(files, path)]
+    values = {"authority": "ec", "tenant": "default", "username": "admin"}
+    paths = [
+        re.sub(r"{(\w+)}", lambda it: values.get(it[1], "1"), path)
+        if not path.startswith(("/view/", "/revoke/"))
+        else path.replace("{id}", str(certificate))
+        for path in paths
+    ]
+    return [*paths, "/api", "/api?client=reference", "/trust", "/users/login"]

@@ -71,7 +71,7 @@ fn content_info(kind: &Oid, content: &[u8]) -> Vec<u8> {
 }
 
 /// The fields of the content, after its version. What follows the message is ignored.
-fn open_content_info<'a>(bytes: &'a [u8], kind: &Oid) -> Result<Reader<'a>> {
+pub(super) fn open_content_info<'a>(bytes: &'a [u8], kind: &Oid) -> Result<Reader<'a>> {
     let mut fields = Reader::new(bytes).sequence("CMS message")?;
     if fields.oid("content type")? != *kind {
         return Err(invalid(format!("the CMS message is not {}", oid::name(kind))));

@@ -6,6 +6,7 @@ mod asn1;
 mod certificate_policies;
 mod distribution_points;
 mod extensions;
+mod guide;
 mod names;
 mod syntax;
 #[cfg(test)]
@@ -14,6 +15,7 @@ mod variables;
 
 use std::collections::BTreeMap;
 
+pub use guide::Guide;
 use syntax::Config;
 pub use variables::Variable;
 

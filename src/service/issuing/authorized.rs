@@ -30,6 +30,7 @@ pub struct Terms {
     pub settings: PolicySettings,
     pub wider: Option<Box<PolicySettings>>,
     pub template: String,
+    pub is_confined: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -105,7 +106,8 @@ impl Authorized {
         request: &RequestRecord,
     ) -> Result<Self> {
         let owner = service.enabled_owner(request.owner_id).await?;
-        let policy = service.store.read().policy(Scope::Server, request.policy_id).await?;
+        let policy_id = request.policy_id.ok_or(Error::NotFound("policy"))?;
+        let policy = service.store.read().policy(Scope::Server, policy_id).await?;
         let mut authorized = Self {
             actor: actor.clone(),
             terms: Terms::of(policy.ok_or(Error::NotFound("policy"))?, owner.as_ref())?,
@@ -119,6 +121,45 @@ impl Authorized {
         if let Some(id) = request.renews {
             authorized.renew(&Issued::load(service, Scope::Server, id).await?, true)?;
         }
+        Ok(authorized)
+    }
+
+    /// The same key and names again, for the same owner. There is no CSR that could wait, so this
+    /// is only for those who would need no approval; a user stands where their device would.
+    pub async fn for_renewal(service: &Service, actor: &Actor, old: &Issued) -> Result<Self> {
+        actor.writes_under_policies()?;
+        let (record, certificate) = (old.record(), old.certificate());
+        let gone = || Error::Conflict("it has no policy, or its policy is gone".into());
+        let policy =
+            service.store.read().policy(Scope::Server, record.policy_id.ok_or_else(gone)?).await?;
+        let (policy, is_trusted) = (policy.ok_or_else(gone)?, actor.user()?.role.manages());
+        let renews_itself = policy.settings.est.authentication.contains(&EstMethod::Certificate)
+            && record.status(service.now()) == CertificateStatus::Valid;
+        if record.revocation.is_some() {
+            return Err(Error::Conflict("a revoked certificate cannot be renewed".into()));
+        } else if policy.settings.approval == Approval::Always
+            || policy.settings.approval == Approval::Users && !is_trusted && !renews_itself
+        {
+            return Err(Error::forbidden("this needs approval; send a CSR for signing instead"));
+        }
+        let owner = service.enabled_owner(record.owner_id).await?;
+        let mut authorized = Self {
+            actor: actor.clone(),
+            terms: Terms::of(policy, owner.as_ref())?,
+            wish: Wish {
+                subject: certificate.subject.clone(),
+                names: Vec::new(),
+                extensions: Default::default(),
+                key: certificate.key.clone(),
+                validity: None,
+            },
+            owner,
+            channel: actor.origin.channel,
+            basis: Basis::Immediate,
+            renews: None,
+            receipt: None,
+        };
+        authorized.renew(old, is_trusted)?;
         Ok(authorized)
     }
 
@@ -144,8 +185,15 @@ impl Authorized {
     ) -> Self {
         let (tenant_id, authority_id, template) =
             (authority.tenant_id, authority.id, template.to_owned());
-        let terms =
-            Terms { policy_id: None, tenant_id, authority_id, settings, wider: None, template };
+        let terms = Terms {
+            policy_id: None,
+            tenant_id,
+            authority_id,
+            settings,
+            wider: None,
+            template,
+            is_confined: false,
+        };
         let (actor, channel) = (Actor::system(), Channel::System);
         Self {
             actor,
@@ -241,6 +289,7 @@ impl Terms {
             settings: policy.settings,
             wider: policy.wider,
             template: policy.template_text,
+            is_confined: policy.tenant != DEFAULT_TENANT,
         })
     }
 }

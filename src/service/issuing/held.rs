@@ -74,20 +74,24 @@ impl Service {
         let new = NewRequest {
             tenant_id: authorized.terms().tenant_id,
             owner_id: authorized.owner_id(),
-            policy_id,
+            policy_id: Some(policy_id),
             channel: authorized.channel(),
             requester: authorized.actor().name(),
             name,
             identity,
-            // A CSR may hold a challenge password that is still good.
-            sealed_csr: &self.master_key.seal(&place("CSR", identity), order.csr.der())?,
+            sealed_csr: &self.seal_csr(identity, &order.csr)?,
             sealed_key: key.as_deref(),
             renews: authorized.renews(),
             validity: order.validity,
             created_at: now,
-            expires_at: now + limits.validity,
+            expires_at: Some(now + limits.validity),
         };
         Ok(transaction.insert_request(new).await?)
+    }
+
+    /// A CSR may hold a challenge password that is still good.
+    pub(in crate::service) fn seal_csr(&self, identity: &[u8], csr: &Csr) -> Result<Vec<u8>> {
+        Ok(self.master_key.seal(&place("CSR", identity), csr.der())?)
     }
 
     pub(in crate::service) fn held_csr(&self, request: &RequestRecord) -> Result<Csr> {

@@ -24,7 +24,7 @@ pub(super) use planned::status_extensions;
 use signed::Signed;
 
 use super::{Actor, Authority, Error, Result, Service};
-use crate::model::{Period, PolicySettings, ReceiptKeys, RequestId, RequestRecord};
+use crate::model::{CertificateId, Period, PolicySettings, ReceiptKeys, RequestId, RequestRecord};
 use crate::pki::csr::Csr;
 use crate::pki::general_name::GeneralName;
 use crate::pki::private_key::PrivateKey;
@@ -104,6 +104,23 @@ impl Service {
                     return Ok(twin);
                 }
                 Err(self.refuse(refusal, error).await)
+            }
+            done => done,
+        }
+    }
+
+    /// Certifies the same key and names again, under the policy as it is now.
+    pub async fn renew(&self, actor: &Actor, id: CertificateId) -> Result<Issued> {
+        let old = self.certificate(actor, id).await?;
+        let renewed = async {
+            let authorized = Authorized::for_renewal(self, actor, &old).await?;
+            self.sign_and_store(Linted::new(Planned::new(self, authorized).await?)?).await
+        };
+        match renewed.await {
+            Err(error) => {
+                let record = old.record();
+                let event = self.event(actor, "enrolment", "refused", &record.name);
+                Err(self.refuse(event.concerning(record.tenant_id, record.owner_id), error).await)
             }
             done => done,
         }

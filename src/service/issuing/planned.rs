@@ -42,6 +42,7 @@ impl Planned {
             template,
             chain: &authority.chain,
             reserved_hosts: &reserved_hosts,
+            is_confined: terms.is_confined,
             now: service.now(),
         };
         let mut plan = plan::plan(wish, circumstances)?;

@@ -25,7 +25,7 @@ impl Service {
             Some(Receipt::Issued(id)) => self.still_valid(id).await,
             Some(Receipt::Held(id)) => {
                 match self.store.read().request(Scope::Server, id, self.now()).await? {
-                    Some(request) if request.expires_at > self.now() => {
+                    Some(request) if request.expires_at > Some(self.now()) => {
                         self.outcome_of(&request).await
                     }
                     _ => Ok(None),
@@ -38,7 +38,9 @@ impl Service {
         match (request.status, request.certificate_id) {
             (RequestStatus::Pending, _) => Ok(Some(Outcome::Pending(request.id))),
             (RequestStatus::Approved, Some(id)) => self.still_valid(id).await,
-            (RequestStatus::Approved | RequestStatus::Expired, _) => Ok(None),
+            (RequestStatus::Approved | RequestStatus::Expired | RequestStatus::Stored, _) => {
+                Ok(None)
+            }
             (RequestStatus::Rejected, _) => {
                 let reason = request.reason.as_deref().filter(|reason| !reason.is_empty());
                 let reason = reason.map(|reason| format!(": {reason}")).unwrap_or_default();

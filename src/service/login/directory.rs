@@ -2,7 +2,7 @@
 
 use secrecy::{ExposeSecret, SecretString};
 
-use super::attempt;
+use super::{Attempt, attempt};
 use crate::config::{self, GroupRole};
 use crate::directory::oidc::{self, Provider};
 use crate::directory::{self, Person, is_same_group, ldap};
@@ -26,8 +26,17 @@ impl Service {
     ) -> Result<SecretString> {
         self.passwords.throttle.check(&attempt(origin, username), self.now())?;
         let place = self.directory_place()?;
-        match ldap::authenticate(settings, username, password).await.map_err(unreachable)? {
-            Some(person) => self.admit_person(origin, UserSource::Ldap, person).await,
+        let found = ldap::authenticate(settings, username, password).await.map_err(unreachable)?;
+        // A directory knows one person by many names, so guesses also count against the entry.
+        let admitted = found.filter(|(person, is_right)| {
+            let entry = Attempt { name: format!("entry {}", person.id), address: origin.address };
+            if !is_right {
+                self.passwords.throttle.fail(&entry, self.now());
+            }
+            *is_right && self.passwords.throttle.check(&entry, self.now()).is_ok()
+        });
+        match admitted {
+            Some((person, _)) => self.admit_person(origin, UserSource::Ldap, person).await,
             None => {
                 // The place is kept until the failure is counted, which bounds parallel guesses.
                 let error = self.fail_slowly(origin, username, password).await;

@@ -27,6 +27,7 @@ impl Service {
         let (master_key, chain_key) =
             master_key::unlock(&store, &settings.paths.master_key).await?;
         store.keep_chain(Chain::new(chain_key, settings.paths.audit_head()));
+        store.begin_chain().await?;
         let service = Self(Arc::new(Parts {
             settings,
             clock,
@@ -38,6 +39,7 @@ impl Service {
             agents: Default::default(),
             directory_places: tokio::sync::Semaphore::new(8),
             key_makers: super::key_generation::workers(),
+            file_readers: super::workers::Workers::new("too many files are being read"),
         }));
         service.load_authorities().await?;
         Ok(service)

@@ -1,0 +1,75 @@
+//! From names to a key and a certificate, for people who have no CSR.
+
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use super::{Actor, Error, Order, Outcome, Result, Service, key_generation};
+use crate::model::{KeyId, Period, Protocol, display_name};
+use crate::pki::csr::Csr;
+use crate::pki::digest::Digest;
+use crate::pki::extension::Extension;
+use crate::pki::general_name::GeneralName;
+use crate::pki::name::{Attribute, Name};
+use crate::pki::oid;
+
+#[derive(Debug, Default, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct NamedOrder {
+    /// Hosts, addresses, mailboxes and URIs.
+    pub names: Vec<String>,
+    /// By default the first of the names.
+    pub common_name: Option<String>,
+    pub organization: Option<String>,
+    /// The kind of key; by default `ec-p256`.
+    pub key: Option<String>,
+    pub policy: Option<String>,
+    pub validity: Option<Period>,
+}
+
+impl Service {
+    /// The key is kept first, so that no certificate is ever without it, but only once the policy
+    /// has agreed.
+    pub async fn issue_with_new_key(
+        &self,
+        actor: &Actor,
+        order: NamedOrder,
+    ) -> Result<(KeyId, Outcome)> {
+        actor.writes()?;
+        self.usable_policy(actor, order.policy.as_deref(), Protocol::Est).await?;
+        let names = order.names.iter().map(|text| name(text)).collect::<Result<Vec<_>>>()?;
+        // A common name has at most 64 characters, and a certificate can do without one.
+        let first = names.first().map(GeneralName::value).filter(|name| name.len() <= 64);
+        let common_name = order.common_name.or(first);
+        if names.is_empty() && common_name.is_none() {
+            return Err(Error::field("names", "give at least one name"));
+        }
+        let attributes = [(oid::ORGANIZATION, order.organization), (oid::COMMON_NAME, common_name)];
+        let attributes =
+            attributes.into_iter().filter_map(|(kind, text)| Some(Attribute::new(kind, &text?)));
+        let subject = Name::from_attributes(attributes);
+        let extensions =
+            (!names.is_empty()).then(|| Extension::alt_names(&names)).into_iter().collect();
+
+        let key = self.generate_key(key_generation::kind(order.key.as_deref())?).await?;
+        let csr = Csr::create(&key, &subject, &extensions, Digest::Sha256)?;
+        let (order, name) =
+            (Order::new(csr).under(order.policy, order.validity), display_name(&subject, &names));
+        if let Err(error) = self.preview(actor, &order).await {
+            return Err(self.refuse(self.event(actor, "enrolment", "refused", &name), error).await);
+        }
+        let stored = self.keep_key(actor, name, &key, "created").await?;
+        Ok((stored.id, self.issue(actor, order).await?))
+    }
+}
+
+fn name(text: &str) -> Result<GeneralName> {
+    let text = text.trim().to_owned();
+    let name = match text.parse() {
+        Ok(address) => GeneralName::Ip(address),
+        Err(_) if text.contains(':') => GeneralName::Uri(text),
+        Err(_) if text.contains('@') => GeneralName::Email(text),
+        Err(_) => GeneralName::Dns(idna::domain_to_ascii(&text).unwrap_or(text)),
+    };
+    let name = name.normalized();
+    name.check().map(|()| name).map_err(|error| Error::field("names", error))
+}

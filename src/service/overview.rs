@@ -1,0 +1,136 @@
+//! How things stand, and what needs attention.
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::{Actor, Error, Result, Service};
+use crate::model::*;
+
+const HOUR: i64 = 3600;
+const AUTHORITY_NOTICE: Period = Period::days(180);
+
+#[derive(Serialize, ToSchema)]
+pub struct Overview {
+    pub total: i64,
+    pub valid: i64,
+    pub expired: i64,
+    pub revoked: i64,
+    /// The most pressing first.
+    pub attention: Vec<Attention>,
+    /// The last 30 days.
+    pub issuance: Vec<DailyIssuance>,
+    /// The next 12 weeks, without those that are revoked, renewed or hidden.
+    pub expiries: Vec<DailyExpiry>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum Attention {
+    /// It should have been replaced by now.
+    CrlIsOld {
+        authority: String,
+        next_update: Timestamp,
+    },
+    /// Within 180 days.
+    AuthorityExpires {
+        authority: String,
+        not_after: Timestamp,
+    },
+    /// Within 30 days, and not renewed.
+    CertificatesExpire {
+        count: i64,
+    },
+    RequestsWait {
+        count: i64,
+    },
+    /// In the last 24 hours.
+    EnrolmentsRefused {
+        count: i64,
+    },
+}
+
+#[derive(Debug, Default, Deserialize, IntoParams)]
+pub struct TimelineFilter {
+    /// By default 7 days.
+    pub range: Option<Period>,
+    /// Instead of `range`.
+    pub start: Option<Timestamp>,
+    /// By default now.
+    pub end: Option<Timestamp>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Timeline {
+    pub start: Timestamp,
+    pub end: Timestamp,
+    pub step: Period,
+    pub counts: Vec<Activity>,
+}
+
+impl Service {
+    pub async fn overview(&self, actor: &Actor) -> Result<Overview> {
+        let (scope, now, mut db) = (actor.reads()?, self.now(), self.store.read());
+        let (all, past) =
+            (db.tally_of_all(scope).await?, db.tally_expiring_before(scope, now).await?);
+        let expiring =
+            db.tally_expiring_before(scope, now + EXPIRY_NOTICE).await?.watched - past.watched;
+        let waiting = db.count_waiting(scope, now).await?;
+        let day = self
+            .timeline(actor, TimelineFilter { range: Some(Period::days(1)), ..Default::default() })
+            .await?;
+        let refused =
+            day.counts.iter().filter(|it| it.resource == "enrolment").map(|it| it.count).sum();
+
+        let mut attention = self.authorities_in_trouble(actor).await?;
+        attention
+            .extend((expiring > 0).then_some(Attention::CertificatesExpire { count: expiring }));
+        attention.extend((waiting > 0).then_some(Attention::RequestsWait { count: waiting }));
+        attention.extend((refused > 0).then_some(Attention::EnrolmentsRefused { count: refused }));
+        Ok(Overview {
+            total: all.total,
+            valid: all.total - all.revoked - (past.total - past.revoked),
+            expired: past.total - past.revoked,
+            revoked: all.revoked,
+            attention,
+            issuance: db.daily_issuance(scope, now - Period::days(29)).await?,
+            expiries: db.daily_expiry(scope, now, 12 * 7).await?,
+        })
+    }
+
+    /// Events counted in at most 48 steps of whole hours.
+    pub async fn timeline(&self, actor: &Actor, filter: TimelineFilter) -> Result<Timeline> {
+        let end = filter.end.unwrap_or(self.now());
+        let range =
+            filter.start.map(|start| end - start).or(filter.range).unwrap_or(Period::days(7));
+        if range.0 <= 0 {
+            return Err(Error::field("start", "the start must be before the end"));
+        }
+        let usual = [1, 2, 4, 6, 12, 24].into_iter().find(|hours| 48 * hours * HOUR >= range.0);
+        let step = usual.unwrap_or((range.0 / 48 / (24 * HOUR) + 1) * 24) * HOUR;
+        let end = Timestamp((end.0.div_euclid(step) + 1) * step);
+        let (start, step) = (end - Period((range.0 + step - 1) / step * step), Period(step));
+        let counts = self.store.read().activity(actor.reads()?, start, end, step).await?;
+        Ok(Timeline { start, end, step, counts })
+    }
+
+    async fn authorities_in_trouble(&self, actor: &Actor) -> Result<Vec<Attention>> {
+        let (now, mut troubles) = (self.now(), Vec::new());
+        for (authority, crl) in self.authorities(actor).await? {
+            // A CRL is replaced half way through its life, so three quarters is overdue.
+            if crl.number > 0
+                && (crl.next_update - now).0 < (crl.next_update - crl.this_update).0 / 4
+            {
+                let (authority, next_update) = (authority.name.clone(), crl.next_update);
+                troubles.insert(0, Attention::CrlIsOld { authority, next_update });
+            }
+            let not_after = authority.certificate().not_after;
+            if not_after < now + AUTHORITY_NOTICE {
+                troubles.push(Attention::AuthorityExpires {
+                    authority: authority.name.clone(),
+                    not_after,
+                });
+            }
+        }
+        Ok(troubles)
+    }
+}

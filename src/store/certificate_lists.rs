@@ -1,0 +1,108 @@
+//! Searching, filtering and sorting certificates.
+
+use super::certificates::{certificates, record};
+use super::query::{Query, like_pattern, sql};
+use super::{Db, Error, Result};
+use crate::model::*;
+use crate::pki::serial::Serial;
+
+impl Db {
+    pub async fn certificates(
+        &mut self,
+        scope: Scope,
+        filter: &CertificateFilter,
+        paging: &Paging,
+        now: Timestamp,
+    ) -> Result<Page<CertificateRecord>> {
+        let cursor = paging.cursor.as_deref().filter(|cursor| !cursor.is_empty());
+        let cursor = cursor.map(str::parse::<i64>).transpose().map_err(|_| Error::BadCursor)?;
+        let (beyond, order) = match filter.sort.unwrap_or_default() {
+            CertificateOrder::Newest => ("t.id < ?", "ORDER BY t.id DESC"),
+            CertificateOrder::Oldest => ("t.id > ?", "ORDER BY t.id"),
+            CertificateOrder::Expiry => (
+                "(t.not_after, t.id) > (SELECT not_after, id FROM certificates WHERE id = ?)",
+                "ORDER BY t.not_after, t.id",
+            ),
+            CertificateOrder::Name => (
+                "(t.name, t.id) > (SELECT name, id FROM certificates WHERE id = ?)",
+                "ORDER BY t.name, t.id",
+            ),
+        };
+        let query = filtered(certificates(scope), filter, now).and(beyond, cursor).push(order);
+        query.cut(self, paging, record, |row| Ok(row.get::<i64>("id")?.to_string())).await
+    }
+
+    pub async fn has_more_certificates_than(
+        &mut self,
+        count: i64,
+        scope: Scope,
+        filter: &CertificateFilter,
+        now: Timestamp,
+    ) -> Result<bool> {
+        let query = filtered(certificates(scope), filter, now).push("LIMIT 1 OFFSET ?").bind(count);
+        Ok(query.first(self, |_| Ok(())).await?.is_some())
+    }
+
+    pub async fn names_of(
+        &mut self,
+        scope: Scope,
+        authority: AuthorityId,
+        serials: &[Serial],
+    ) -> Result<Vec<(Serial, CertificateId, String)>> {
+        sql("SELECT serial, id, name FROM certificates t WHERE authority_id = ?")
+            .bind(authority)
+            .within(scope)
+            .among("serial", Some(serials))
+            .all(self, |row| Ok((row.get("serial")?, row.get("id")?, row.get("name")?)))
+            .await
+    }
+}
+
+fn filtered(query: Query, filter: &CertificateFilter, now: Timestamp) -> Query {
+    const VALID: &str = "AND t.revoked_at IS NULL AND t.not_after >= ?";
+    let query = match filter.status {
+        Some(CertificateStatus::Valid) => query.push(VALID).bind(now),
+        Some(CertificateStatus::Revoked) => query.push("AND t.revoked_at IS NOT NULL"),
+        Some(CertificateStatus::Expired) => {
+            query.push("AND t.revoked_at IS NULL AND t.not_after < ?").bind(now)
+        }
+        None => query,
+    };
+    let query = match filter.expires_within {
+        Some(period) => query.push(VALID).bind(now).push("AND t.not_after <= ?").bind(now + period),
+        None => query,
+    };
+    let query = match filter.channel {
+        Some(channel) => query.push("AND t.channel = ?").bind(channel),
+        None => query.push("AND t.channel <> 'system'"),
+    };
+    let query = match filter.renewed {
+        Some(true) => query.push("AND t.renewed_by_id IS NOT NULL"),
+        Some(false) => query.push("AND t.renewed_by_id IS NULL"),
+        None => query,
+    };
+    let text = filter.q.as_deref().map(str::trim).filter(|text| !text.is_empty());
+    let is_plain_list = text.is_none() && filter.key_fingerprint.is_none() && !filter.run_out;
+    let query = query
+        .and("t.hidden = ?", filter.hidden.or(is_plain_list.then_some(false)))
+        .and("t.not_after < ?", filter.run_out.then_some(now))
+        .and("t.key_fingerprint = ?", filter.key_fingerprint.as_deref())
+        .and("authorities.name = ?", filter.authority.as_ref())
+        .and("t.policy = ?", filter.policy.as_ref())
+        .among("t.policy_id", filter.policy_ids.as_deref())
+        .and("users.username = ?", filter.owner.as_ref());
+    match text {
+        Some(text) => searched(query, text),
+        None => query,
+    }
+}
+
+fn searched(query: Query, text: &str) -> Query {
+    if let Some(fingerprint) = hex::decode(text.replace(':', "")).ok().filter(|it| it.len() == 32) {
+        return query.push("AND t.fingerprint = ?").bind(&fingerprint[..]);
+    }
+    query
+        .push("AND (t.search_text LIKE ? ESCAPE '!' OR t.serial = ?)")
+        .bind(like_pattern(text))
+        .bind(text.parse::<Serial>().ok())
+}

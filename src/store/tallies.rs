@@ -1,0 +1,101 @@
+//! Counts of certificates by day, whose cost does not grow with the number of certificates.
+
+use super::query::{Query, sql};
+use super::value::Row;
+use super::{Db, Result, Transaction};
+use crate::model::*;
+
+const DAY: i64 = 86_400;
+
+/// PostgreSQL sums integers into a type that the driver cannot read.
+fn sums() -> Query {
+    sql("SELECT CAST(SUM(total) AS BIGINT) AS total, CAST(SUM(revoked) AS BIGINT) AS revoked,
+                CAST(SUM(watched) AS BIGINT) AS watched")
+}
+
+impl Db {
+    pub async fn tally_of_all(&mut self, scope: Scope) -> Result<Tally> {
+        let query = sums().push("FROM tallies t WHERE TRUE").within(scope);
+        Ok(query.first(self, tally).await?.unwrap_or_default())
+    }
+
+    /// Whole days come from the tallies, and the last part of a day from the certificates.
+    pub async fn tally_expiring_before(&mut self, scope: Scope, time: Timestamp) -> Result<Tally> {
+        let day = time.0 / DAY;
+        let query = sums()
+            .push("FROM (SELECT tenant_id, owner_id, total, revoked, watched FROM tallies WHERE expiry_day < ?")
+            .bind(day)
+            .push("UNION ALL SELECT tenant_id, owner_id, 1,")
+            .push(STANDING)
+            .push("FROM certificates WHERE not_after >= ? AND not_after < ? AND channel <> 'system'")
+            .bind(day * DAY)
+            .bind(time)
+            .push(") t WHERE TRUE")
+            .within(scope);
+        Ok(query.first(self, tally).await?.unwrap_or_default())
+    }
+
+    pub async fn daily_issuance(
+        &mut self,
+        scope: Scope,
+        since: Timestamp,
+    ) -> Result<Vec<DailyIssuance>> {
+        let query = sums().push(", issue_day, channel FROM tallies t WHERE issue_day >= ?");
+        let query = query
+            .bind(since.0 / DAY)
+            .within(scope)
+            .push("GROUP BY issue_day, channel ORDER BY issue_day, channel");
+        let read = |row: &Row| {
+            let day = Timestamp(row.get::<i64>("issue_day")? * DAY);
+            Ok(DailyIssuance { day, channel: row.get("channel")?, count: row.get("total")? })
+        };
+        query.all(self, read).await
+    }
+
+    /// Of watched certificates, from the day of `from` on.
+    pub async fn daily_expiry(
+        &mut self,
+        scope: Scope,
+        from: Timestamp,
+        days: i64,
+    ) -> Result<Vec<DailyExpiry>> {
+        let query = sums().push(
+            ", expiry_day FROM tallies t WHERE watched > 0 AND expiry_day >= ? AND expiry_day < ?",
+        );
+        let query = query.bind(from.0 / DAY).bind(from.0 / DAY + days).within(scope);
+        let read = |row: &Row| {
+            let day = Timestamp(row.get::<i64>("expiry_day")? * DAY);
+            Ok(DailyExpiry { day, count: row.get("watched")? })
+        };
+        query.push("GROUP BY expiry_day ORDER BY expiry_day").all(self, read).await
+    }
+}
+
+/// A certificate's part in the columns `revoked` and `watched`.
+const STANDING: &str = "CASE WHEN revoked_at IS NULL THEN 0 ELSE 1 END AS revoked,
+    CASE WHEN revoked_at IS NULL AND renewed_by_id IS NULL AND hidden = 0 THEN 1 ELSE 0 END AS watched";
+
+impl Transaction {
+    /// Adds a certificate as it is now, or with `sign` -1 takes it out.
+    pub(super) async fn tally(&mut self, id: CertificateId, sign: i64) -> Result<()> {
+        sql("INSERT INTO tallies (tenant_id, owner_id, channel, issue_day, expiry_day, total, revoked, watched)
+             SELECT tenant_id, COALESCE(owner_id, 0), channel, issued_at / 86400, not_after / 86400,
+                    sign, sign * revoked, sign * watched
+             FROM (SELECT tenant_id, owner_id, channel, issued_at, not_after, ? AS sign,")
+        .bind(sign)
+        .push(STANDING)
+        .push("FROM certificates WHERE id = ?) c WHERE channel <> 'system'
+               ON CONFLICT (tenant_id, owner_id, issue_day, expiry_day, channel) DO UPDATE
+               SET total = tallies.total + excluded.total, revoked = tallies.revoked + excluded.revoked,
+                   watched = tallies.watched + excluded.watched")
+        .bind(id)
+        .run(self)
+        .await
+        .map(drop)
+    }
+}
+
+fn tally(row: &Row) -> Result<Tally> {
+    let sum = |column| row.optional(column).map(Option::unwrap_or_default);
+    Ok(Tally { total: sum("total")?, revoked: sum("revoked")?, watched: sum("watched")? })
+}

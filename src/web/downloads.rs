@@ -1,0 +1,67 @@
+//! Files that a browser fetches with its session, or a script with an API token.
+
+use axum::body::Body;
+use axum::http::Method;
+
+use super::console::{self, Console};
+use super::form::Form;
+use crate::model::{CertificateId, Channel, ListFormat, RequestId};
+use crate::service::{Actor, Pkcs12Order, Result};
+use crate::transport::{Incoming, Reach, Response, Route, exports, reply};
+
+pub fn routes() -> Vec<Route> {
+    let route = |method, path, file: File| {
+        Route::new(method, path, Reach::Secure, move |request| handle(request, file))
+    };
+    vec![
+        route(Method::GET, "/downloads/{id}", File::Certificate),
+        route(Method::GET, "/downloads/all_zip", File::Archive),
+        route(Method::POST, "/downloads/pfx/{id}", File::Pkcs12),
+        route(Method::GET, "/requests/{id}/download", File::Csr),
+        route(Method::GET, "/expired", File::ExpiredIds),
+    ]
+}
+
+#[derive(Clone, Copy)]
+enum File {
+    Certificate,
+    Archive,
+    Pkcs12,
+    Csr,
+    ExpiredIds,
+}
+
+async fn handle(request: Incoming, file: File) -> Response {
+    let Some(token) = request.api_token() else {
+        let by_session = |it: Console| async move { serve(&it, &it.actor, &it.form, file).await };
+        return console::handle(request, by_session).await;
+    };
+    let by_token = async {
+        let actor =
+            request.service.authenticate_token(request.origin(Channel::Api), &token).await?;
+        serve(&request, &actor, &Form::read(&request).await?, file).await
+    };
+    by_token.await.unwrap_or_else(|error| reply::failure(&error, reply::problem))
+}
+
+async fn serve(request: &Incoming, actor: &Actor, form: &Form, file: File) -> Result<Response> {
+    let service = &request.service;
+    match file {
+        File::Certificate => exports::certificate(
+            request,
+            &service.certificate(actor, request.id(CertificateId)?).await?,
+        ),
+        File::Archive => exports::certificates(request, actor, ListFormat::Zip).await,
+        File::Pkcs12 => {
+            let order = Pkcs12Order {
+                password: form.secret("pfx_password"),
+                legacy: form.is_ticked("legacy"),
+            };
+            service.export_pkcs12(actor, request.id(CertificateId)?, order).await.map(exports::key)
+        }
+        File::Csr => exports::csr(service.request_detail(actor, request.id(RequestId)?).await?),
+        File::ExpiredIds => {
+            Ok(reply::bytes("application/json", Body::from_stream(service.expired_ids(actor)?)))
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! Revoking one certificate or several, after saying what that means.
+
+use askama::Template;
+
+use super::Console;
+use crate::model::{CertificateId, CertificateRecord, Paging};
+use crate::pki::crl::Reason;
+use crate::service::{Error, Result};
+use crate::transport::Response;
+
+/// The reasons that make sense for an end-entity certificate.
+const REASONS: [Reason; 7] = [
+    Reason::Superseded,
+    Reason::CessationOfOperation,
+    Reason::AffiliationChanged,
+    Reason::PrivilegeWithdrawn,
+    Reason::KeyCompromise,
+    Reason::CertificateHold,
+    Reason::Unspecified,
+];
+
+#[derive(Template)]
+#[template(path = "console/revoke.html")]
+struct RevokePage<'a> {
+    console: &'a Console,
+    records: Vec<CertificateRecord>,
+    back: String,
+}
+
+pub async fn confirm(console: Console) -> Result<Response> {
+    let id = console.id(CertificateId)?;
+    ask(&console, &[id], format!("/view/{id}")).await
+}
+
+pub async fn revoke(console: Console) -> Result<Response> {
+    let id = console.id(CertificateId)?;
+    let reason = console.form.optional("reason")?.unwrap_or(Reason::Unspecified);
+    let notice = match reason {
+        Reason::CertificateHold => "The certificate is on hold.",
+        _ => "The certificate is revoked.",
+    };
+    match console.service.revoke(&console.actor, id, reason).await {
+        Ok(_) => console.done(&format!("/view/{id}"), notice),
+        Err(error) => confirm(console.refused(error)?).await,
+    }
+}
+
+/// The list sends the ids, and the page that asks sends them again with a reason.
+pub async fn revoke_chosen(console: Console) -> Result<Response> {
+    let ids = console.form.values("id").filter_map(|id| id.parse().ok().map(CertificateId));
+    let ids: Vec<_> = ids.take(Paging::LARGEST as usize + 1).collect();
+    if ids.is_empty() {
+        return Err(Error::invalid("tick the certificates to revoke first"));
+    }
+    let Some(reason) = console.form.optional("reason")? else {
+        return ask(&console, &ids, "/certs".into()).await;
+    };
+    match console.service.revoke_all(&console.actor, &ids, reason).await {
+        Ok(count) => {
+            let notice = format!("Revoked {}.", super::words::counted(count as i64, "certificate"));
+            console.done("/certs", &notice)
+        }
+        Err(error) => ask(&console.mistaken(error)?, &ids, "/certs".into()).await,
+    }
+}
+
+pub async fn release(console: Console) -> Result<Response> {
+    let id = console.id(CertificateId)?;
+    console.service.release(&console.actor, id).await?;
+    console.done(&format!("/view/{id}"), "The hold is released.")
+}
+
+async fn ask(console: &Console, ids: &[CertificateId], back: String) -> Result<Response> {
+    let mut records = Vec::new();
+    for &id in ids {
+        records.push(console.service.certificate(&console.actor, id).await?.record().clone());
+    }
+    console.show(&RevokePage { console, records, back })
+}
