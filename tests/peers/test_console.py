@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 from browsing import download, every_page, follow, log_in, press
-from harness import PASSWORD, PROJECT, Chancery, make_csr, run
+from harness import BINARY, PASSWORD, PROJECT, Chancery, make_csr, run
 from playwright.sync_api import expect
 
 AXE = PROJECT / "target/tools/node_modules/axe-core/axe.min.js"
@@ -147,6 +147,6 @@ def test_every_page_is_accessible_and_fits(ca, new_page, theme, width):
 
 
 def test_the_demo_fills_a_server(tmp_path):
-    ca = Chancery(tmp_path / "unused")
-    printed = run(f"{PROJECT}/scripts/demo --fill-only {tmp_path}/demo", env=ca.environment())
+    settings = {**Chancery(tmp_path / "unused").environment(), "CHANCERY": str(BINARY)}
+    printed = run(f"{PROJECT}/scripts/demo --fill-only {tmp_path}/demo", env=settings)
     assert int(re.search(r"(\d+) certificates", printed)[1]) > 100
