@@ -78,16 +78,33 @@ CREATE TABLE api_tokens (
 );
 
 CREATE TABLE authorities (
-    id          BIGSERIAL PRIMARY KEY,
-    tenant_id   BIGINT NOT NULL REFERENCES tenants,
-    name        TEXT NOT NULL UNIQUE,
-    parent_id   BIGINT REFERENCES authorities,
-    certificate BYTEA NOT NULL,
-    sealed_key  BYTEA,
-    digest      TEXT NOT NULL,
-    generation  BIGINT NOT NULL DEFAULT 0,
+    id             BIGSERIAL PRIMARY KEY,
+    tenant_id      BIGINT NOT NULL REFERENCES tenants,
+    name           TEXT NOT NULL UNIQUE,
+    parent_id      BIGINT REFERENCES authorities,
+    predecessor_id BIGINT UNIQUE REFERENCES authorities,
+    state          TEXT NOT NULL,
+    certificate    BYTEA NOT NULL,
+    -- The link certificates of a root that has a predecessor.
+    new_by_old     BYTEA,
+    old_by_new     BYTEA,
+    -- JSON: where the key is.
+    custody        TEXT NOT NULL,
+    sealed_key     BYTEA,
+    digest         TEXT NOT NULL,
+    generation     BIGINT NOT NULL DEFAULT 0,
     -- Rises with each revocation and release, so that a CRL can tell that it is behind.
-    revision    BIGINT NOT NULL DEFAULT 0
+    revision       BIGINT NOT NULL DEFAULT 0
+);
+
+CREATE TABLE awaited_authorities (
+    name           TEXT PRIMARY KEY,
+    tenant_id      BIGINT NOT NULL REFERENCES tenants,
+    predecessor_id BIGINT UNIQUE REFERENCES authorities,
+    csr            BYTEA NOT NULL,
+    custody        TEXT NOT NULL,
+    sealed_key     BYTEA,
+    digest         TEXT NOT NULL
 );
 
 CREATE TABLE crls (

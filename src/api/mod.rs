@@ -9,6 +9,7 @@ mod endpoint;
 mod events;
 mod issuing;
 mod keys;
+mod lifecycle;
 mod openapi;
 mod policies;
 mod requests;
@@ -31,6 +32,7 @@ fn endpoints() -> Vec<(&'static str, Vec<Endpoint>)> {
         ("Keys", keys::endpoints()),
         ("Requests", requests::endpoints()),
         ("Authorities", authorities::endpoints()),
+        ("Lifecycle", lifecycle::endpoints()),
         ("Policies", policies::endpoints()),
         ("Templates", templates::endpoints()),
         ("Enrollment accounts", accounts::endpoints()),

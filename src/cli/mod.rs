@@ -2,7 +2,10 @@
 
 mod access;
 mod audit;
+mod authorities;
+mod custody;
 mod inspect;
+mod offline;
 mod serve;
 
 use std::io::Write;
@@ -10,6 +13,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use secrecy::SecretString;
 
 use crate::config::{self, Settings};
 use crate::model::Clock;
@@ -54,6 +58,18 @@ enum Command {
     /// Verify or export the event trail
     #[command(subcommand)]
     Audit(audit::AuditCommand),
+    /// Create, import, renew and end authorities
+    #[command(subcommand)]
+    Ca(authorities::CaCommand),
+    /// Sign with a root that is kept offline; needs no server
+    #[command(subcommand)]
+    Offline(offline::OfflineCommand),
+    /// Prepare Vault or OpenBao
+    #[command(subcommand)]
+    Vault(custody::VaultCommand),
+    /// Replace the master key
+    #[command(subcommand)]
+    MasterKey(custody::MasterKeyCommand),
     /// Decode and check PKI files; needs no server
     Inspect(inspect::Options),
 }
@@ -92,6 +108,12 @@ async fn execute(context: &Context, command: Command) -> Result<()> {
         Command::Serve => serve::serve(context).await,
         Command::Init { pki_config, force } => serve::init(context, pki_config, force).await,
         Command::Inspect(options) => inspect::run(options),
+        Command::Ca(command) => {
+            context.with_service(async |it| authorities::run(context, it, command).await).await
+        }
+        Command::Offline(command) => offline::run(context, command).await,
+        Command::Vault(command) => custody::vault(context, command).await,
+        Command::MasterKey(custody::MasterKeyCommand::Rotate) => custody::rotate(context).await,
         Command::Migrate => {
             Service::open(context.settings()?, Clock::default()).await?.close().await;
             say("The database is up to date.")
@@ -114,6 +136,15 @@ async fn execute(context: &Context, command: Command) -> Result<()> {
 impl Context {
     fn config_path(&self) -> &Path {
         self.config.as_deref().unwrap_or(Path::new("config.ini"))
+    }
+
+    /// Secrets come from the environment, since others can see a process's arguments.
+    fn secret(&self, variable: &str) -> Option<SecretString> {
+        self.environment.get(variable).filter(|it| !it.is_empty()).map(|it| it.as_str().into())
+    }
+
+    fn ca_password(&self) -> SecretString {
+        self.secret("CHANCERY_CA_PASSWORD").unwrap_or_default()
     }
 
     fn settings(&self) -> Result<Settings> {

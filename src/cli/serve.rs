@@ -56,7 +56,7 @@ pub async fn init(context: &Context, pki_config: Option<PathBuf>, force: bool) -
 }
 
 /// SQLite serves one server. The lock ends with the process, however that ends.
-fn claim(settings: &Settings) -> Result<Option<File>> {
+pub fn claim(settings: &Settings) -> Result<Option<File>> {
     if settings.paths.database_url.is_some() {
         return Ok(None);
     }
@@ -71,7 +71,7 @@ fn claim(settings: &Settings) -> Result<Option<File>> {
     Ok(Some(lock))
 }
 
-fn hierarchy(context: &Context, stated: Option<PathBuf>) -> Result<Hierarchy> {
+pub fn hierarchy(context: &Context, stated: Option<PathBuf>) -> Result<Hierarchy> {
     let path = stated.clone().unwrap_or_else(|| context.config_path().with_file_name("ca_pki.ini"));
     let hierarchy = Hierarchy::load(&path, stated.is_some(), &context.environment)?;
     warn(&hierarchy.warnings);
@@ -83,8 +83,7 @@ async fn install(
     service: &Service,
     hierarchy: impl FnOnce() -> Result<Hierarchy>,
 ) -> Result<Installation> {
-    let password = context.environment.get("CHANCERY_ADMIN_PASSWORD").filter(|it| !it.is_empty());
-    service.install(hierarchy, password.map(|password| password.as_str().into())).await
+    service.install(hierarchy, context.secret("CHANCERY_ADMIN_PASSWORD")).await
 }
 
 /// On standard output only: the password must not reach the log file.

@@ -1,5 +1,6 @@
 //! The settings: `config.ini` for the server, `ca_pki.ini` for the hierarchy of a first start.
 
+mod custody;
 mod hierarchy;
 mod ini;
 mod login;
@@ -11,6 +12,7 @@ mod tests;
 use std::collections::BTreeMap;
 use std::path::Path;
 
+pub use custody::{Engine, Pkcs11, Vault};
 pub use hierarchy::{Hierarchy, Link};
 pub use login::{GroupRole, Ldap, LdapTls, Oidc, is_protected};
 pub use sections::*;
@@ -45,6 +47,8 @@ pub struct Settings {
     pub outbound_networks: Vec<ipnet::IpNet>,
     pub ldap: Option<Ldap>,
     pub oidc: Option<Oidc>,
+    pub vault: Vault,
+    pub pkcs11: Option<Pkcs11>,
     pub effective: Vec<Effective>,
     pub warnings: Vec<String>,
 }
@@ -52,7 +56,8 @@ pub struct Settings {
 impl Settings {
     /// A file that is not `required` may be missing, and then the defaults apply.
     pub fn load(path: &Path, required: bool, environment: &Environment) -> Result<Self, Error> {
-        let mut source = Source::open(path, required, environment)?;
+        let environment = Vault::with_usual_variables(environment);
+        let mut source = Source::open(path, required, &environment)?;
         let general = General::read(&mut source)?;
         let network = Network::read(&mut source)?;
         let paths = Paths::read(&mut source)?;
@@ -65,7 +70,7 @@ impl Settings {
         source.enter("OUTBOUND");
         let outbound_networks = source.list("allowed_networks", "", crate::model::parse_network)?;
         let (ldap, oidc) = (Ldap::read(&mut source)?, Oidc::read(&mut source)?);
-        refuse_vault(&mut source)?;
+        let (vault, pkcs11) = (Vault::read(&mut source)?, Pkcs11::read(&mut source)?);
         let (warnings, effective) = (source.warnings(), source.effective);
         Ok(Self {
             general,
@@ -80,6 +85,8 @@ impl Settings {
             outbound_networks,
             ldap,
             oidc,
+            vault,
+            pkcs11,
             effective,
             warnings,
         })

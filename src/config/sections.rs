@@ -21,6 +21,8 @@ pub struct General {
     pub max_idle_time: Period,
     pub token_validity: Period,
     pub token_length: usize,
+    /// In hex. Replaces the file.
+    pub master_key: Option<SecretString>,
 }
 
 #[derive(Debug)]
@@ -136,6 +138,7 @@ impl General {
             max_idle_time: source.value("max_idle_time", "30m")?,
             token_validity: source.with("api_token_default_validity", "60d", months_or_period)?,
             token_length: source.number("api_token_length", 64, 0..=usize::MAX)?.clamp(24, 256),
+            master_key: source.secret("master_key")?,
         })
     }
 }
@@ -366,17 +369,4 @@ impl Scep {
             allow_legacy_algorithms: source.flag("allow_legacy_algorithms", false)?,
         })
     }
-}
-
-/// This version has no Vault support. The keys are accepted, but switching it on stops the start:
-/// nobody should believe that their keys are in Vault when they are not.
-pub(super) fn refuse_vault(source: &mut Source<'_>) -> Result<(), Error> {
-    let keys = "address role_id secret_id token namespace engine pki_rsa_path pki_ec_path \
-        transit_path role_default role_scep role_est timeout retry_attempts verify_ssl ca_cert_path";
-    source.enter("VAULT");
-    source.ignore(&keys.split_whitespace().collect::<Vec<_>>());
-    if source.enabled(false)? {
-        return Err(source.error("enabled", "this version of Chancery does not support it"));
-    }
-    Ok(())
 }

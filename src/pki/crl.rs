@@ -7,7 +7,7 @@ use super::certificate::Certificate;
 use super::der::{self, tag};
 use super::extension::Extension;
 use super::serial::Serial;
-use super::signature::SignatureAlgorithm;
+use super::signature::{SignatureAlgorithm, Signed};
 use super::time::Timestamp;
 use super::{Error, Result, invalid, oid, pem};
 
@@ -35,23 +35,31 @@ pub struct Revocation {
     pub reason: Reason,
 }
 
-pub struct CrlContent<'a> {
-    pub issuer: &'a Certificate,
-    pub algorithm: SignatureAlgorithm,
+pub struct CrlContent {
+    pub issuer: Certificate,
     pub number: i64,
     pub this_update: Timestamp,
     pub next_update: Timestamp,
-    pub entries: &'a [(Serial, Revocation)],
+    pub entries: Vec<(Serial, Revocation)>,
 }
 
 /// What we need of a finished CRL.
 pub struct Crl {
-    /// Zero if it has none.
+    /// Zero if it has none, as is `next_update`.
     pub number: i64,
+    pub this_update: Timestamp,
+    pub next_update: Timestamp,
     pub entries: Vec<(Serial, Revocation)>,
 }
 
 impl Crl {
+    pub fn all_signed_by(lists: &[Vec<u8>], issuer: &Certificate) -> Result<Vec<Self>> {
+        let is_its = |der: &&Vec<u8>| {
+            Signed::parse(der, "CRL").and_then(|it| it.verify(&issuer.key)).is_ok()
+        };
+        lists.iter().filter(is_its).map(|der| Self::parse(der)).collect()
+    }
+
     pub fn parse(der: &[u8]) -> Result<Self> {
         let (_, list) = CertificateRevocationList::from_der(der)
             .map_err(|error| invalid(format!("the CRL is damaged: {error}")))?;
@@ -67,6 +75,8 @@ impl Crl {
         });
         Ok(Self {
             number: number.map_err(|_| invalid("the CRL's number is too large"))?,
+            this_update: Timestamp(list.last_update().timestamp()),
+            next_update: Timestamp(list.next_update().map_or(0, |time| time.timestamp())),
             entries: entries.collect(),
         })
     }
@@ -84,9 +94,9 @@ fn unknown_reason(text: &str) -> Error {
     invalid(format!("{text:?} is not a revocation reason; use one of {}", known.join(", ")))
 }
 
-impl CrlContent<'_> {
+impl CrlContent {
     /// The bytes to sign. There is no issuingDistributionPoint: each list is complete.
-    pub fn to_der(&self) -> Vec<u8> {
+    pub fn to_der(&self, algorithm: SignatureAlgorithm) -> Vec<u8> {
         const VERSION_2: i64 = 1;
         // An empty list must be left out, not written as an empty SEQUENCE.
         let entries =
@@ -97,7 +107,7 @@ impl CrlContent<'_> {
         ]);
         der::sequence(&[
             &der::integer(VERSION_2),
-            &self.algorithm.to_der(),
+            &algorithm.to_der(),
             &self.issuer.subject_der,
             &der::time(self.this_update),
             &der::time(self.next_update),

@@ -61,17 +61,17 @@ impl Csr {
         extensions: &Extensions,
         digest: Digest,
     ) -> Result<Self> {
+        let content = Self::to_be_signed(key.public(), subject, extensions);
+        let algorithm = SignatureAlgorithm::for_key(key.public().kind(), digest);
+        Self::from_der(algorithm.envelope(&content, &key.sign(algorithm, &content)?))
+    }
+
+    pub fn to_be_signed(key: &PublicKey, subject: &Name, extensions: &Extensions) -> Vec<u8> {
         let any = extensions.iter().next();
         let requested =
             any.map(|_| attributes::encode(&oid::EXTENSION_REQUEST, extensions.to_der()));
-        let content = der::sequence(&[
-            &der::integer(0),
-            &subject.to_der(),
-            key.public().spki(),
-            &der::explicit(0, &requested.unwrap_or_default()),
-        ]);
-        let algorithm = SignatureAlgorithm::for_key(key.public().kind(), digest);
-        Self::from_der(algorithm.envelope(&content, &key.sign(algorithm, &content)?))
+        let requested = der::explicit(0, &requested.unwrap_or_default());
+        der::sequence(&[&der::integer(0), &subject.to_der(), key.spki(), &requested])
     }
 
     pub fn der(&self) -> &[u8] {

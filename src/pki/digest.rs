@@ -6,6 +6,7 @@ use strum::{Display, EnumIter, EnumString, IntoEnumIterator};
 use x509_parser::asn1_rs::oid;
 
 use super::Result;
+use super::key::{Curve, KeyKind};
 use super::oid::Oid;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Display, EnumIter, EnumString)]
@@ -20,6 +21,15 @@ pub enum Digest {
 }
 
 impl Digest {
+    /// As strong as the key.
+    pub fn suiting(kind: KeyKind) -> Self {
+        match kind {
+            KeyKind::Ec(Curve::P384) => Self::Sha384,
+            KeyKind::Ec(Curve::P521) => Self::Sha512,
+            _ => Self::Sha256,
+        }
+    }
+
     pub fn from_oid(oid: &Oid) -> Option<Self> {
         Self::iter().find(|digest| digest.oid() == *oid)
     }

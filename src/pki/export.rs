@@ -1,16 +1,20 @@
 //! Private keys in the forms that other software asks for.
 
+use openssl::cipher_ctx::{CipherCtx, CipherCtxFlags};
 use openssl::hash::MessageDigest;
+use openssl::md::Md;
 use openssl::nid::Nid;
 use openssl::pkcs5::pbkdf2_hmac;
 use openssl::pkcs12::Pkcs12;
+use openssl::pkey_ctx::PkeyCtx;
+use openssl::rsa::Padding;
 use openssl::stack::Stack;
 use openssl::symm::{self, Cipher};
 use openssl::x509::X509;
 use secrecy::{ExposeSecret, SecretSlice, SecretString};
 
 use super::certificate::Certificate;
-use super::key::KeyKind;
+use super::key::{KeyKind, PublicKey};
 use super::private_key::PrivateKey;
 use super::{Result, der, invalid, oid, random};
 
@@ -72,6 +76,24 @@ pub fn pkcs12(
     file.key_algorithm(cipher).cert_algorithm(cipher).mac_md(digest);
     file.key_iter(PKCS12_ROUNDS).mac_iter(PKCS12_ROUNDS);
     Ok(file.build2(usable(password)?)?.to_der()?)
+}
+
+/// CKM_RSA_AES_KEY_WRAP, as key stores take a key in: an AES key under RSA-OAEP, then the PKCS#8
+/// under that by RFC 5649.
+pub fn wrapped(key: &PrivateKey, recipient: &PublicKey) -> Result<Vec<u8>> {
+    let (secret, mut wrapped) = (random::bytes::<32>(), Vec::new());
+    let mut rsa = PkeyCtx::new(&recipient.key)?;
+    rsa.encrypt_init()?;
+    rsa.set_rsa_padding(Padding::PKCS1_OAEP)?;
+    rsa.set_rsa_oaep_md(Md::sha256())?;
+    rsa.set_rsa_mgf1_md(Md::sha256())?;
+    rsa.encrypt_to_vec(&secret, &mut wrapped)?;
+    let (mut aes, plain) = (CipherCtx::new()?, key.to_pkcs8()?);
+    aes.set_flags(CipherCtxFlags::FLAG_WRAP_ALLOW);
+    aes.encrypt_init(Some(openssl::cipher::Cipher::aes_256_wrap_pad()), Some(&secret), None)?;
+    let mut sealed = vec![0; plain.expose_secret().len() + 32];
+    let length = aes.cipher_update(plain.expose_secret(), Some(&mut sealed))?;
+    Ok([&wrapped, &sealed[..length]].concat())
 }
 
 /// OpenSSL takes a password as a C string of limited length.

@@ -79,7 +79,7 @@ impl KeyKind {
     }
 
     /// The SubjectPublicKeyInfo of a key of this kind.
-    pub(super) fn spki(self, bits: &[u8]) -> Vec<u8> {
+    pub fn spki(self, bits: &[u8]) -> Vec<u8> {
         let (algorithm, curve) = self.oids();
         let parameters = if self.is_rsa() {
             der::NULL.to_vec()

@@ -181,6 +181,41 @@ impl Attribute {
 }
 
 /// `C=DE, O=Example, CN=host`: in certificate order, with separators in values escaped.
+/// Reads `O=Example, CN=CA` or `/O=Example/CN=CA`, in the order of encoding. Text with no `=` is a
+/// common name. A backslash makes the next character plain.
+impl std::str::FromStr for Name {
+    type Err = super::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let text = text.trim();
+        let (text, separator) = text.strip_prefix('/').map_or((text, ','), |rest| (rest, '/'));
+        let (mut parts, mut characters) = (vec![String::new()], text.chars());
+        while let (Some(character), Some(part)) = (characters.next(), parts.last_mut()) {
+            match character {
+                '\\' => part.extend(characters.next()),
+                _ if character == separator && text.contains('=') => parts.push(String::new()),
+                _ => part.push(character),
+            }
+        }
+        let attribute = |part: &String| {
+            let (label, value) =
+                part.split_once('=').unwrap_or((if parts.len() == 1 { "CN" } else { "" }, part));
+            let kind =
+                oid::parse(label.trim()).or_else(|| oid::parse(&label.trim().to_uppercase()));
+            let kind = kind.filter(|_| !value.trim().is_empty());
+            let unclear = || {
+                invalid(format!(
+                    "{:?} is not like CN=Example; write a comma in a value as \\,",
+                    part.trim()
+                ))
+            };
+            let attribute = Attribute::new(kind.ok_or_else(unclear)?, value.trim());
+            attribute.check().map(|()| attribute)
+        };
+        Ok(Self::from_attributes(parts.iter().map(attribute).collect::<Result<Vec<_>>>()?))
+    }
+}
+
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (index, part) in self.parts.iter().enumerate() {

@@ -17,9 +17,27 @@ impl SealingKey {
         Self(SecretBox::new(Box::new(bytes)))
     }
 
-    /// `format || nonce || tag || ciphertext`. The `place` names the row that will hold the
-    /// result, so that a sealed value moved to another row does not open.
+    /// `length of place || place || bare form`. The `place` names the row that will hold the result,
+    /// so that a sealed value moved to another row does not open.
     pub fn seal(&self, place: &str, secret: &[u8]) -> Result<Vec<u8>> {
+        let length =
+            u16::try_from(place.len()).map_err(|_| super::invalid("the name is too long"))?;
+        Ok([&length.to_be_bytes()[..], place.as_bytes(), &self.seal_bare(place, secret)?].concat())
+    }
+
+    /// `None` if the key or the place is wrong, or the value was changed.
+    pub fn open(&self, place: &str, sealed: &[u8]) -> Option<SecretSlice<u8>> {
+        self.open_bare(place, split(sealed)?.1)
+    }
+
+    /// The same secret in the same place, under another key.
+    pub fn pass_on(&self, sealed: &[u8], next: &Self) -> Option<Vec<u8>> {
+        let (place, bare) = split(sealed)?;
+        next.seal(place, self.open_bare(place, bare)?.expose_secret()).ok()
+    }
+
+    /// `format || nonce || tag || ciphertext`, for a value that is handed out rather than stored.
+    pub fn seal_bare(&self, place: &str, secret: &[u8]) -> Result<Vec<u8>> {
         let (key, nonce) = (self.0.expose_secret(), random::bytes::<NONCE_LENGTH>());
         let mut tag = [0; TAG_LENGTH];
         let cipher = Cipher::aes_256_gcm();
@@ -27,8 +45,7 @@ impl SealingKey {
         Ok([&[FORMAT][..], &nonce, &tag, &sealed].concat())
     }
 
-    /// `None` if the key or the place is wrong, or the value was changed.
-    pub fn open(&self, place: &str, sealed: &[u8]) -> Option<SecretSlice<u8>> {
+    pub fn open_bare(&self, place: &str, sealed: &[u8]) -> Option<SecretSlice<u8>> {
         let (nonce, rest) = sealed.strip_prefix(&[FORMAT])?.split_at_checked(NONCE_LENGTH)?;
         let (tag, ciphertext) = rest.split_at_checked(TAG_LENGTH)?;
         let key = self.0.expose_secret();
@@ -36,6 +53,12 @@ impl SealingKey {
             .ok()
             .map(SecretSlice::from)
     }
+}
+
+fn split(sealed: &[u8]) -> Option<(&str, &[u8])> {
+    let (length, rest) = sealed.split_first_chunk()?;
+    let (place, bare) = rest.split_at_checked(u16::from_be_bytes(*length).into())?;
+    Some((std::str::from_utf8(place).ok()?, bare))
 }
 
 #[cfg(test)]

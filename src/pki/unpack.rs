@@ -4,15 +4,48 @@ use openssl::pkcs12::Pkcs12;
 use openssl::pkey::PKey;
 use secrecy::SecretString;
 
+use super::certificate::Certificate;
 use super::der::{Element, Reader, tag};
 use super::export::usable;
 use super::input::{self, Kind};
 use super::library::has_legacy_provider;
+use super::private_key::PrivateKey;
 use super::{Error, Result, invalid, text};
 
 /// Rounds of key derivation that one file may demand.
 const MAX_ROUNDS: u64 = 5_000_000;
 const MAX_OBJECTS: usize = 200;
+
+/// What some files hold of a CA.
+#[derive(Default)]
+pub struct Bundle {
+    pub key: Option<PrivateKey>,
+    pub certificates: Vec<Certificate>,
+    pub crls: Vec<Vec<u8>>,
+}
+
+impl Bundle {
+    pub fn read(files: &[&[u8]], password: &SecretString) -> Result<Self> {
+        let mut bundle = Self::default();
+        for der in
+            files.iter().map(|file| objects(file, password)).collect::<Result<Vec<_>>>()?.concat()
+        {
+            match input::identify(&der) {
+                Some(Kind::Certificate) => bundle.certificates.push(Certificate::from_der(der)?),
+                Some(Kind::Crl) => bundle.crls.push(der),
+                Some(Kind::PrivateKey) if bundle.key.is_some() => {
+                    return Err(invalid("there is more than one private key"));
+                }
+                Some(Kind::PrivateKey) => {
+                    bundle.key.insert(PrivateKey::from_der(&der.into())?).check_pair()?
+                }
+                Some(other) => return Err(invalid(format!("{other} is of no use here"))),
+                None => return Err(invalid("a part of the input is cut short or damaged")),
+            }
+        }
+        Ok(bundle)
+    }
+}
 
 /// Slow where there is a password: call it off the async runtime.
 pub fn objects(file: &[u8], password: &SecretString) -> Result<Vec<Vec<u8>>> {

@@ -2,7 +2,7 @@
 
 use crate::model::PolicySettings;
 use crate::pki::digest::Digest;
-use crate::pki::key::{Curve, KeyKind};
+use crate::pki::key::KeyKind;
 use crate::pki::signature::SignatureAlgorithm;
 use crate::pki::{attributes, der, oid};
 
@@ -24,11 +24,7 @@ pub fn encode(policy: &PolicySettings, issuer: KeyKind) -> Vec<u8> {
             if let KeyKind::Rsa(bits) = kind { Some(der::integer(bits.into())) } else { None };
         let parameter = size.or_else(|| curve.as_ref().map(der::oid));
         items.extend(parameter.map(|parameter| attributes::encode(&algorithm, parameter)));
-        let digest = match kind {
-            KeyKind::Ec(Curve::P384) => Digest::Sha384,
-            KeyKind::Ec(Curve::P521) => Digest::Sha512,
-            _ => Digest::Sha256,
-        };
+        let digest = Digest::suiting(kind);
         items.push(der::oid(&SignatureAlgorithm::for_key(kind, digest).oid()));
     }
     items.extend(

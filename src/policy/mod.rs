@@ -1,5 +1,6 @@
 //! Pure rules: what a template means, and what a policy makes of a request.
 
+pub mod authority;
 pub mod binding;
 pub mod built_in;
 pub mod confinement;

@@ -21,6 +21,8 @@ pub struct Wish {
     pub extensions: Extensions,
     pub key: PublicKey,
     pub validity: Option<Period>,
+    /// What it was read from, which Vault's PKI engine insists on seeing.
+    pub csr: Option<Vec<u8>>,
 }
 
 /// What the wish is measured against.
@@ -36,6 +38,8 @@ pub struct Circumstances<'a> {
     pub reserved_hosts: &'a [GeneralName],
     /// The issuer's name constraints confine a tenant, so types that they do not list are closed.
     pub is_confined: bool,
+    /// It is for the server itself, which alone may have an OCSP responder's.
+    pub is_our_own: bool,
     pub now: Timestamp,
 }
 
@@ -65,13 +69,22 @@ impl From<&pki::csr::Csr> for Wish {
             extensions: csr.extensions().clone(),
             key: csr.key().clone(),
             validity: None,
+            csr: Some(csr.der().to_vec()),
         }
     }
 }
 
 pub fn plan(wish: &Wish, circumstances: Circumstances<'_>) -> Result<Plan, Error> {
-    let Circumstances { policy, wider, template, chain, reserved_hosts, is_confined, now } =
-        circumstances;
+    let Circumstances {
+        policy,
+        wider,
+        template,
+        chain,
+        reserved_hosts,
+        is_confined,
+        is_our_own,
+        now,
+    } = circumstances;
     let mut plan = Plan {
         subject: wish.subject.conforming(),
         names: Vec::new(),
@@ -96,7 +109,9 @@ pub fn plan(wish: &Wish, circumstances: Circumstances<'_>) -> Result<Plan, Error
     if is_confined {
         check_confinement(&plan.names, chain)?;
     }
-    check_leaf_powers(&plan.extensions)?;
+    if !is_our_own {
+        check_leaf_powers(&plan.extensions)?;
+    }
     Ok(plan)
 }
 

@@ -47,8 +47,7 @@ async fn usual_chain(request: Incoming) -> Answer {
 }
 
 async fn usual_crl(request: Incoming) -> Answer {
-    let der = request.service.crl(&*request.service.usual_authority()?).await?;
-    Ok(uncached(reply::download("crl", "pem", PEM, crl::to_pem(&der))))
+    Ok(uncached(reply::download("crl", "pem", PEM, request.service.usual_crls_pem().await?)))
 }
 
 async fn status(request: Incoming) -> Answer {

@@ -39,13 +39,25 @@ async fn handle(request: Incoming) -> Result<Response, PlainError> {
     let target = request.service.target(Protocol::Scep, label(&request)).await?;
     let operation = request.raw_query_value("operation").unwrap_or_default();
     match operation.to_ascii_lowercase().as_str() {
-        "getcacaps" => Ok(reply::bytes("text/plain", CAPABILITIES)),
+        "getcacaps" => {
+            let next = request
+                .service
+                .next_authority(&*request.service.authority_of(&target.policy).await?);
+            Ok(reply::bytes(
+                "text/plain",
+                [CAPABILITIES, next.map_or("", |_| "GetNextCACert\n")].concat(),
+            ))
+        }
         "getcacert" => certificates(&request, &target, "application/x-x509-ca-ra-cert").await,
         "getcacertchain" => {
             certificates(&request, &target, "application/x-x509-ca-ra-cert-chain").await
         }
         "getnextcacert" => {
-            Ok(reply::plain(StatusCode::NOT_FOUND, "this authority has no successor"))
+            let authority = request.service.authority_of(&target.policy).await?;
+            Ok(reply::bytes(
+                "application/x-x509-next-ca-cert",
+                request.service.announce_next(&authority).await?,
+            ))
         }
         "pkioperation" => operate(&request, &target).await,
         _ => {

@@ -22,6 +22,9 @@ pub fn start(server: &Server, endpoints: [Arc<TlsEndpoint>; 2]) {
         let [first, second] = endpoints.clone();
         async move { first.refresh(&service).await.and(second.refresh(&service).await) }
     });
+    repeat(server, "watch the signers", 4 * TICK, |service| async move {
+        service.watch_signers().await
+    });
     repeat(
         server,
         "count events",

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::setup::Parent;
+use super::lifecycle::Parent;
 use super::{Actor, Error, Result, Service};
-use crate::model::{AuthorityId, AuthorityRecord, CrlState, Policy, TenantId};
+use crate::model::*;
 use crate::pki::certificate::Certificate;
 use crate::pki::ocsp::IssuerHashes;
 use crate::signer::Signer;
@@ -19,8 +19,10 @@ pub struct Authority {
     pub parent: Option<Arc<Authority>>,
     /// Its own certificate, then each one above it, the root last.
     pub chain: Vec<Certificate>,
+    /// For a root that has a predecessor: its key certified by the old one, then the reverse.
+    pub links: Vec<Certificate>,
     signer: Option<Signer>,
-    pub(super) generation: i64,
+    pub(super) record: AuthorityRecord,
     /// Held while its CRL is rebuilt, so that simultaneous reasons to rebuild lead to one.
     pub(super) crl_lock: tokio::sync::Mutex<()>,
 }
@@ -44,21 +46,49 @@ impl Authority {
         self.chain.iter().map(Certificate::to_pem).collect()
     }
 
-    pub fn root(&self) -> &Certificate {
-        &self.chain[self.chain.len() - 1]
-    }
-
     /// Itself, then each authority above it.
     pub fn lineage(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |it| it.parent.as_deref())
+    }
+
+    pub fn top(&self) -> &Self {
+        self.lineage().last().unwrap_or(self)
+    }
+
+    pub fn root(&self) -> &Certificate {
+        self.top().certificate()
+    }
+
+    /// It counts as revoked if any above it is.
+    pub fn state(&self) -> AuthorityState {
+        let is_revoked = self.lineage().any(|it| it.record.state == AuthorityState::Revoked);
+        if is_revoked { AuthorityState::Revoked } else { self.record.state }
+    }
+
+    pub fn custody(&self) -> &Custody {
+        &self.record.key.custody
     }
 
     pub fn has_key(&self) -> bool {
         self.signer.is_some()
     }
 
+    pub fn can_sign_authorities(&self) -> bool {
+        !matches!(self.custody(), Custody::Offline | Custody::VaultPki { .. })
+    }
+
+    pub(super) fn check_active(&self) -> Result<()> {
+        match self.state() {
+            AuthorityState::Active => Ok(()),
+            state => Err(Error::Conflict(format!(
+                "authority {} is {state}, and does not issue",
+                self.name
+            ))),
+        }
+    }
+
     pub(super) fn as_parent(&self) -> Result<Parent<'_>> {
-        Ok(Parent { name: &self.name, certificate: self.certificate(), signer: self.signer()? })
+        Ok(Parent { name: &self.name, chain: &self.chain, signer: self.signer()? })
     }
 
     pub(super) fn signer(&self) -> Result<&Signer> {
@@ -88,26 +118,69 @@ impl Service {
         self.authorities.find(|it| it.name == name).ok_or(Error::NotFound("authority"))
     }
 
-    /// The authority that `[CA] mode` selects.
+    /// The authority that `[CA] mode` selects, or whichever has taken over from that.
     pub fn usual_authority(&self) -> Result<Arc<Authority>> {
-        self.public_authority(self.settings.ca.mode.authority())
+        Ok(self.current(self.public_authority(self.settings.ca.mode.authority())?))
     }
 
     pub async fn authority_of(&self, policy: &Policy) -> Result<Arc<Authority>> {
         self.authority(policy.authority_id).await
     }
 
+    pub fn successor(&self, authority: &Authority) -> Option<Arc<Authority>> {
+        self.authorities.find(|it| it.record.predecessor_id == Some(authority.id))
+    }
+
+    /// The latest first.
+    pub fn predecessors(&self, authority: &Authority) -> Vec<Arc<Authority>> {
+        let before = |it: &Authority| {
+            self.authorities.find(|other| Some(other.id) == it.record.predecessor_id)
+        };
+        std::iter::successors(before(authority), |it| before(it)).collect()
+    }
+
+    /// Itself, or the last successor that has been activated.
+    pub(super) fn current(&self, authority: Arc<Authority>) -> Arc<Authority> {
+        match self.successor(&authority).filter(|it| it.record.state != AuthorityState::Next) {
+            Some(successor) => self.current(successor),
+            None => authority,
+        }
+    }
+
+    /// Its chain, then what a device needs to get through a rollover (RFC 7030 4.1.3): the keys
+    /// before and after each authority's, and the links between roots.
+    pub fn certificates_to_trust(&self, authority: &Authority) -> Vec<Certificate> {
+        let mut all = authority.chain.clone();
+        for level in authority.lineage() {
+            let others = self.predecessors(level).into_iter().chain(self.successor(level));
+            let others: Vec<_> =
+                others.filter(|it| it.state() != AuthorityState::Revoked).collect();
+            let was_compromised = self
+                .predecessors(level)
+                .first()
+                .is_some_and(|it| it.state() == AuthorityState::Revoked);
+            let own_links = level.links.iter().filter(|_| !was_compromised);
+            for certificate in
+                others.iter().flat_map(|it| it.chain.iter().chain(&it.links)).chain(own_links)
+            {
+                if certificate.is_valid_at(self.now())
+                    && all.iter().all(|it| it.der != certificate.der)
+                {
+                    all.push(certificate.clone());
+                }
+            }
+        }
+        all
+    }
+
     /// The actor's authorities, parents first, each with the state of its CRL.
     pub async fn authorities(&self, actor: &Actor) -> Result<Vec<(Arc<Authority>, CrlState)>> {
-        let scope = actor.reads()?;
-        let states = self.store.read().crl_states(None).await?;
-        let own =
-            self.authorities.all().into_iter().filter(|it| scope.includes_tenant(it.tenant_id));
-        let with_state = |authority: Arc<Authority>| {
-            let state = *states.iter().find(|state| state.authority_id == authority.id)?;
-            Some((authority, state))
-        };
-        Ok(own.filter_map(with_state).collect())
+        let (scope, mut own) = (actor.reads()?, Vec::new());
+        for state in self.crl_states().await? {
+            let authority = self.authority(state.authority_id).await?;
+            own.extend(scope.includes_tenant(authority.tenant_id).then_some((authority, state)));
+        }
+        Ok(own)
     }
 
     /// The actor's authorities and those above them, parents first.
@@ -124,6 +197,20 @@ impl Service {
         found.ok_or(Error::NotFound("authority"))
     }
 
+    /// Of all authorities. Any that another process has made or changed is loaded on the way.
+    pub(super) async fn crl_states(&self) -> Result<Vec<CrlState>> {
+        let states = self.store.read().crl_states(None).await?;
+        let is_loaded = |state: &CrlState| {
+            self.authorities
+                .find(|it| it.id == state.authority_id && it.record.generation >= state.generation)
+                .is_some()
+        };
+        if !states.iter().all(is_loaded) {
+            self.load_authorities().await?;
+        }
+        Ok(states)
+    }
+
     /// Another node may have created it a moment ago, so a miss looks in the database.
     pub(super) async fn authority(&self, id: AuthorityId) -> Result<Arc<Authority>> {
         if let Some(authority) = self.authorities.find(|it| it.id == id) {
@@ -136,12 +223,18 @@ impl Service {
     pub(super) async fn load_authorities(&self) -> Result<()> {
         let records = self.store.read().authorities().await?;
         let mut loaded = self.authorities.0.write();
-        for (id, record) in records {
+        for (id, mut record) in records {
             let place = loaded.all.iter().position(|known| known.id == id);
-            if place.is_some_and(|place| loaded.all[place].generation >= record.generation) {
-                continue;
-            }
             let parent = loaded.all.iter().find(|it| Some(it.id) == record.parent_id).cloned();
+            if let Some(known) = place
+                .map(|place| &loaded.all[place])
+                .filter(|it| it.record.generation >= record.generation)
+            {
+                if known.parent.as_ref().map(Arc::as_ptr) == parent.as_ref().map(Arc::as_ptr) {
+                    continue;
+                }
+                record = known.record.clone();
+            }
             let authority = Arc::new(self.assemble(id, record, parent).map_err(Error::internal)?);
             for hashes in IssuerHashes::all(authority.certificate())? {
                 loaded.by_hashes.insert(hashes, authority.clone());
@@ -160,14 +253,25 @@ impl Service {
         record: AuthorityRecord,
         parent: Option<Arc<Authority>>,
     ) -> crate::pki::Result<Authority> {
-        let AuthorityRecord {
-            tenant_id, name, certificate, sealed_key, digest, generation, ..
-        } = record;
-        let signer =
-            sealed_key.map(|sealed| Signer::unseal(&self.master_key, &name, &sealed, digest));
-        let mut chain = vec![Certificate::from_der(certificate)?];
+        let mut chain = vec![Certificate::from_der(record.certificate.clone())?];
         chain.extend(parent.iter().flat_map(|parent| parent.chain.clone()));
-        let (signer, crl_lock) = (signer.transpose()?, Default::default());
-        Ok(Authority { id, tenant_id, name, parent, chain, signer, generation, crl_lock })
+        let links =
+            record.links.clone().into_iter().flat_map(<[_; 2]>::from).map(Certificate::from_der);
+        Ok(Authority {
+            id,
+            tenant_id: record.tenant_id,
+            name: record.name.clone(),
+            signer: self.keepers.open(
+                &self.master_key,
+                &record.name,
+                &record.key,
+                &chain[0].key,
+            )?,
+            links: links.collect::<crate::pki::Result<_>>()?,
+            parent,
+            chain,
+            record,
+            crl_lock: Default::default(),
+        })
     }
 }

@@ -66,7 +66,8 @@ impl Service {
             now.0,
             (now + self.settings.scep.challenge_validity).0,
         ];
-        let sealed = self.master_key.seal(VOUCHER, terms.map(i64::to_be_bytes).as_flattened())?;
+        let sealed =
+            self.master_key.seal_bare(VOUCHER, terms.map(i64::to_be_bytes).as_flattened())?;
         Ok((policy, hex::encode_upper(sealed).into()))
     }
 
@@ -142,7 +143,7 @@ impl Service {
         // One spelling only: each other would have its own hash, and be another use.
         let text = value.expose_secret();
         let sealed = hex::decode(text).ok().filter(|sealed| hex::encode_upper(sealed) == text)?;
-        let terms = self.master_key.open(VOUCHER, &sealed)?;
+        let terms = self.master_key.open_bare(VOUCHER, &sealed)?;
         let terms: [[u8; 8]; 4] = terms.expose_secret().as_chunks().0.try_into().ok()?;
         Some(terms.map(i64::from_be_bytes))
     }

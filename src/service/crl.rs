@@ -6,7 +6,7 @@ use tokio::sync::Notify;
 
 use super::{Actor, Authority, Error, Result, Service, blocking};
 use crate::model::{CrlEntry, CrlState, Page, Paging, Period};
-use crate::pki::crl::{self, CrlContent};
+use crate::pki::crl::{self, Crl, CrlContent};
 use crate::pki::serial::Serial;
 use crate::policy::plan::BACKDATE;
 use crate::store::{NewCrl, files};
@@ -14,7 +14,7 @@ use crate::store::{NewCrl, files};
 #[derive(Default)]
 pub(super) struct Publisher {
     changed: Notify,
-    /// The number of the CRL that this process last wrote to `crl_path`.
+    /// The sum of the numbers of the CRLs that this process last wrote to `crl_path`.
     exported: AtomicI64,
 }
 
@@ -28,8 +28,12 @@ impl Service {
     /// The authority's CRL in DER. It is rebuilt first if it is behind, so whoever downloads it
     /// after a revocation finds that revocation in it.
     pub async fn crl(&self, authority: &Authority) -> Result<Vec<u8>> {
-        if authority.has_key() {
-            self.refresh_crl(authority).await?;
+        if self.publishes_crl(authority) {
+            // While its signer is down, the last one is better than none.
+            match self.refresh_crl(authority).await {
+                Err(_) if authority.custody().is_remote() => {}
+                outcome => outcome?,
+            }
         }
         self.store.read().crl(authority.id).await?.ok_or(Error::NotFound("CRL"))
     }
@@ -73,17 +77,20 @@ impl Service {
     /// Rebuilds every CRL that is behind or half way to lapsing. Safe to run on several nodes.
     pub async fn refresh_crls(&self) -> Result<()> {
         let mut outcome = Ok(());
-        for state in self.store.read().crl_states(None).await? {
+        for state in self.crl_states().await? {
             // One authority's trouble must not let another's CRL lapse.
             let authority = self.authority(state.authority_id).await?;
-            if authority.generation != state.generation {
-                self.load_authorities().await?;
-            }
-            if authority.has_key() && self.is_due(state) {
+            if self.publishes_crl(&authority) && self.is_due(state) {
                 outcome = outcome.and(self.refresh_crl(&authority).await);
             }
         }
         outcome.and(self.export_crl().await)
+    }
+
+    fn publishes_crl(&self, authority: &Authority) -> bool {
+        authority.has_key()
+            && authority.certificate().not_after >= self.now()
+            && self.outage(authority).is_none()
     }
 
     fn is_due(&self, state: CrlState) -> bool {
@@ -93,7 +100,7 @@ impl Service {
             || self.now() >= state.this_update + BACKDATE + Period(lifetime.0 / 2)
     }
 
-    async fn crl_state(&self, authority: &Authority) -> Result<CrlState> {
+    pub(super) async fn crl_state(&self, authority: &Authority) -> Result<CrlState> {
         let states = self.store.read().crl_states(Some(authority.id)).await?;
         states.into_iter().next().ok_or(Error::NotFound("CRL"))
     }
@@ -102,49 +109,95 @@ impl Service {
         let _rebuilding = authority.crl_lock.lock().await;
         loop {
             let state = self.crl_state(authority).await?;
-            if !self.is_due(state) || self.publish_crl(authority, state).await? {
+            if !self.is_due(state)
+                || self.publish_crl(authority, state, self.settings.status.crl_validity).await?
+            {
                 return Ok(());
             }
         }
     }
 
-    /// The entries are read after the revision, so the list holds at least what that stands for.
-    async fn publish_crl(&self, authority: &Authority, previous: CrlState) -> Result<bool> {
-        let (signer, now) = (authority.signer()?, self.now());
-        let entries = self.store.read().revocations(authority.id, previous.this_update).await?;
-        let (this_update, next_update) = (now - BACKDATE, now + self.settings.status.crl_validity);
-        let (issuer, algorithm) = (authority.certificate().clone(), signer.algorithm());
-        let (number, count) = (previous.number + 1, entries.len() as i64);
-        let content = blocking(move || {
-            let (issuer, entries) = (&issuer, &entries[..]);
-            CrlContent { issuer, algorithm, number, this_update, next_update, entries }.to_der()
-        });
-        let der = signer.sign(content.await?).await.map_err(Error::internal)?;
+    pub(super) async fn publish_crl_lasting(
+        &self,
+        authority: &Authority,
+        validity: Period,
+    ) -> Result<()> {
+        let _rebuilding = authority.crl_lock.lock().await;
+        while !self.publish_crl(authority, self.crl_state(authority).await?, validity).await? {}
+        Ok(())
+    }
 
+    /// The entries are read after the revision, so the list holds at least what that stands for.
+    async fn publish_crl(
+        &self,
+        authority: &Authority,
+        previous: CrlState,
+        validity: Period,
+    ) -> Result<bool> {
+        let (entries, now) =
+            (self.store.read().revocations(authority.id, previous.this_update).await?, self.now());
+        let (number, this_update, next_update) =
+            (previous.number + 1, now - BACKDATE, now + validity);
+        let summary = Crl { number, this_update, next_update, entries: entries.clone() };
+        let list = CrlContent {
+            issuer: authority.certificate().clone(),
+            number,
+            this_update,
+            next_update,
+            entries,
+        };
+        let der = authority.signer()?.sign_crl(list).await?;
+        self.store_crl(&Actor::system(), authority, previous, &summary, &der).await
+    }
+
+    /// False if another was published since `previous`.
+    pub(super) async fn store_crl(
+        &self,
+        actor: &Actor,
+        authority: &Authority,
+        previous: CrlState,
+        crl: &Crl,
+        der: &[u8],
+    ) -> Result<bool> {
+        let (&Crl { number, this_update, next_update, .. }, entries) =
+            (crl, crl.entries.len() as i64);
         let mut transaction = self.store.write().await?;
-        let new = NewCrl { previous, this_update, next_update, entries: count, der: &der };
-        if !transaction.replace_crl(new).await? {
+        if !transaction
+            .replace_crl(NewCrl { previous, number, this_update, next_update, entries, der })
+            .await?
+        {
             return Ok(false);
         }
         let event = self
-            .event(&Actor::system(), "crl", "published", &authority.name)
-            .concerning(authority.tenant_id, None)
-            .with("number", number)
-            .with("entries", count);
-        transaction.commit(event).await?;
+            .event(actor, "crl", "published", &authority.name)
+            .concerning(authority.tenant_id, None);
+        transaction.commit(event.with("number", number).with("entries", entries)).await?;
         Ok(true)
+    }
+
+    /// The usual authority's CRL, then those of its predecessors, whose certificates may point here too.
+    pub async fn usual_crls_pem(&self) -> Result<String> {
+        let usual = self.usual_authority()?;
+        let mut pem = crl::to_pem(&self.crl(&usual).await?);
+        for old in
+            self.predecessors(&usual).iter().filter(|it| it.certificate().is_valid_at(self.now()))
+        {
+            pem += &crl::to_pem(&self.crl(old).await?);
+        }
+        Ok(pem)
     }
 
     /// Keeps a PEM copy on disk, for servers that read their CRL from a file.
     async fn export_crl(&self) -> Result<()> {
-        let authority = self.usual_authority()?;
-        let number = self.crl_state(&authority).await?.number;
-        if self.crls.exported.load(Ordering::Relaxed) != number
-            && let Some(der) = self.store.read().crl(authority.id).await?
-        {
-            let path = self.settings.paths.crl.clone();
-            blocking(move || files::publish(&path, crl::to_pem(&der).as_bytes())).await??;
-            self.crls.exported.store(number, Ordering::Relaxed);
+        let usual = self.usual_authority()?;
+        let mut numbers = usual.id.0;
+        for authority in self.predecessors(&usual).iter().chain([&usual]) {
+            numbers = numbers.wrapping_add(self.crl_state(authority).await?.number);
+        }
+        if self.crls.exported.load(Ordering::Relaxed) != numbers {
+            let (path, pem) = (self.settings.paths.crl.clone(), self.usual_crls_pem().await?);
+            blocking(move || files::publish(&path, pem.as_bytes())).await??;
+            self.crls.exported.store(numbers, Ordering::Relaxed);
         }
         Ok(())
     }

@@ -44,6 +44,8 @@ impl Service {
         let chain_is_current = ours.authority().chain.iter().all(|issuer| issuer.is_valid_at(now));
         if record.revocation.is_some() {
             return Err(refuse("is revoked"));
+        } else if ours.authority().state() == AuthorityState::Revoked {
+            return Err(refuse("comes from an authority that is revoked"));
         } else if !ours.certificate().is_valid_at(now) || !chain_is_current {
             return Err(refuse("is out of date"));
         }

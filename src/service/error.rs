@@ -1,7 +1,7 @@
 use crate::model::Period;
 use crate::policy::rules::{BadSetting, Refusal};
 use crate::policy::{plan, template};
-use crate::{config, pki, store};
+use crate::{config, pki, signer, store};
 
 /// Why a call failed. Every message but those of `Unavailable` and `Internal` is for the caller.
 #[derive(Debug, thiserror::Error)]
@@ -26,7 +26,7 @@ pub enum Error {
     Unavailable(String),
     /// The same, in words that the caller may hear.
     #[error("{0}")]
-    Down(&'static str),
+    Down(std::borrow::Cow<'static, str>),
     #[error("{0}")]
     Internal(String),
 }
@@ -48,6 +48,14 @@ impl Error {
 
     pub fn internal(cause: impl ToString) -> Self {
         Self::Internal(cause.to_string())
+    }
+
+    /// An admin may hear why a signer fails.
+    pub(super) fn for_admin(error: signer::Error) -> Self {
+        match error {
+            signer::Error::Down(cause) => Self::Down(cause.into()),
+            refused => refused.into(),
+        }
     }
 
     /// Whether the caller, not the server, is the cause.
@@ -100,6 +108,15 @@ impl From<pki::Error> for Error {
         match error {
             pki::Error::Invalid(problem) => Self::invalid(problem),
             pki::Error::Library(_) => Self::internal(error),
+        }
+    }
+}
+
+impl From<signer::Error> for Error {
+    fn from(error: signer::Error) -> Self {
+        match error {
+            signer::Error::Down(cause) => Self::Unavailable(cause),
+            signer::Error::Refused(problem) => Self::invalid(problem),
         }
     }
 }

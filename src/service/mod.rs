@@ -19,6 +19,7 @@ mod inspection;
 mod issuing;
 mod key_generation;
 mod keys;
+mod lifecycle;
 mod login;
 mod named_orders;
 mod names;
@@ -32,6 +33,7 @@ mod scep;
 mod secrets;
 mod server_state;
 mod setup;
+mod signer_watch;
 mod spreadsheet;
 mod stored_requests;
 mod templates;
@@ -56,6 +58,7 @@ pub use error::{Error, Result};
 pub use est::{EstRequest, KeyPackage};
 pub use issuing::{Issued, Order, Outcome, Preview};
 pub use keys::{KeyExport, KeyFile, KeyOrder, Pkcs12Order};
+pub use lifecycle::{AuthorityOrder, ImportOrder, Made, Rollover, offline, prepare_vault};
 pub use login::{SecondFactorState, csrf_token};
 pub use named_orders::NamedOrder;
 pub use overview::{Attention, Overview, Timeline, TimelineFilter};
@@ -82,6 +85,8 @@ pub struct Parts {
     clock: Clock,
     store: Store,
     master_key: SealingKey,
+    keepers: Arc<crate::signer::Keepers>,
+    watch: signer_watch::Watch,
     authorities: authorities::Registry,
     passwords: passwords::Passwords,
     crls: crl::Publisher,

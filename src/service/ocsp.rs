@@ -1,9 +1,13 @@
 //! Answering OCSP, from the database as it is at that moment.
 
+use futures_util::future::OptionFuture;
+
 use super::{Error, Result, Service};
 use crate::model::Timestamp;
+use crate::pki::digest::Digest;
 use crate::pki::ocsp::{self, Failure, Request, ResponseContent, Status};
 use crate::policy::plan::BACKDATE;
+use crate::signer::Signer;
 
 pub struct OcspAnswer {
     pub der: Vec<u8>,
@@ -49,20 +53,28 @@ impl Service {
             let status = standing.map(|it| it.revocation.map_or(Status::Good, Status::Revoked));
             answers.push((question, status.unwrap_or(Status::Unknown)));
         }
-        let now = self.now();
+        let (now, delegate) =
+            (self.now(), authority.custody().is_remote().then(|| self.responder(&authority)));
+        let delegate = OptionFuture::from(delegate).await.transpose()?;
+        let responder = delegate.as_ref().map_or(authority.certificate(), |it| &it.certificate);
         let content = ResponseContent {
-            responder: authority.certificate(),
+            responder,
             produced_at: now,
             this_update: now - BACKDATE,
             next_update: now + self.settings.status.ocsp_validity,
             answers: &answers,
             nonce: request.nonce.as_ref(),
         };
-        let basic = authority.signer()?.sign(content.to_der()).await?;
+        let basic = match &delegate {
+            Some(delegate) => {
+                Signer::new(delegate.key.clone(), Digest::Sha256).sign(content.to_der()).await?
+            }
+            None => authority.signer()?.sign(content.to_der()).await?,
+        };
         let definite = answers.iter().all(|(_, status)| *status != Status::Unknown);
         let reusable = definite && request.nonce.is_none();
         Ok(Some(OcspAnswer {
-            der: ocsp::successful(&basic, authority.certificate())?,
+            der: ocsp::successful(&basic, responder)?,
             reusable: reusable.then_some((content.this_update, content.next_update)),
         }))
     }

@@ -26,12 +26,17 @@ pub struct Overview {
 #[derive(Debug, Serialize, ToSchema)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Attention {
-    /// It should have been replaced by now.
+    /// The cause is given to admins only.
+    SignerIsDown {
+        authority: String,
+        cause: Option<String>,
+    },
+    /// It should have been replaced by now, or an offline root has a revocation to publish.
     CrlIsOld {
         authority: String,
         next_update: Timestamp,
     },
-    /// Within 180 days.
+    /// Within its policies' longest validity, or 180 days, and with no successor.
     AuthorityExpires {
         authority: String,
         not_after: Timestamp,
@@ -115,20 +120,34 @@ impl Service {
 
     async fn authorities_in_trouble(&self, actor: &Actor) -> Result<Vec<Attention>> {
         let (now, mut troubles) = (self.now(), Vec::new());
+        let policies = self.policies(actor, &Paging::first(Paging::LARGEST)).await?.items;
         for (authority, crl) in self.authorities(actor).await? {
-            // A CRL is replaced half way through its life, so three quarters is overdue.
-            if crl.number > 0
-                && (crl.next_update - now).0 < (crl.next_update - crl.this_update).0 / 4
-            {
-                let (authority, next_update) = (authority.name.clone(), crl.next_update);
-                troubles.insert(0, Attention::CrlIsOld { authority, next_update });
+            let (name, not_after) = (authority.name.clone(), authority.certificate().not_after);
+            if let Some(cause) = self.outage(&authority) {
+                troubles.insert(
+                    0,
+                    Attention::SignerIsDown {
+                        authority: name.clone(),
+                        cause: actor.reads_all().ok().map(|()| cause),
+                    },
+                );
             }
-            let not_after = authority.certificate().not_after;
-            if not_after < now + AUTHORITY_NOTICE {
-                troubles.push(Attention::AuthorityExpires {
-                    authority: authority.name.clone(),
-                    not_after,
+            // A CRL is replaced half way through its life, so three quarters is overdue.
+            let is_old = (crl.next_update - now).0 < (crl.next_update - crl.this_update).0 / 4;
+            let is_behind = !authority.has_key() && crl.revision != crl.published_revision;
+            if crl.next_update.0 > 0 && not_after > now && (is_old || is_behind) {
+                troubles.push(Attention::CrlIsOld {
+                    authority: name.clone(),
+                    next_update: crl.next_update,
                 });
+            }
+            let own = policies.iter().filter(|it| it.authority_id == authority.id);
+            let notice = own.map(|it| it.settings.validity).fold(AUTHORITY_NOTICE, Period::max);
+            if not_after < now + notice
+                && authority.state() == AuthorityState::Active
+                && self.successor(&authority).is_none()
+            {
+                troubles.push(Attention::AuthorityExpires { authority: name, not_after });
             }
         }
         Ok(troubles)

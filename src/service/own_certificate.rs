@@ -4,16 +4,19 @@ use secrecy::{ExposeSecret, SecretSlice};
 
 use super::{Authority, Result, Service, blocking};
 use crate::config::Mode;
-use crate::model::{Period, PolicySettings, Timestamp};
+use crate::model::{CertificateStatus, Period, PolicySettings, Timestamp};
 use crate::pki::certificate::Certificate;
+use crate::pki::csr::Csr;
 use crate::pki::der::{self, Element};
-use crate::pki::extension::Extensions;
+use crate::pki::digest::Digest;
+use crate::pki::extension::Extension;
 use crate::pki::general_name::GeneralName;
 use crate::pki::key::{Curve, KeyKind};
 use crate::pki::name::{Attribute, Name};
 use crate::pki::oid;
 use crate::pki::private_key::PrivateKey;
 use crate::policy::plan::Wish;
+use crate::policy::template;
 
 /// A key, its certificate, and the chain above that.
 #[derive(Clone, Debug)]
@@ -54,7 +57,11 @@ impl Service {
             template: "[ v3_ext ]\nextendedKeyUsage = serverAuth",
             validity: Period::days(90),
         };
-        self.own_identity(need, current).await
+        // After a rollover of the root, its link lets those who trust only the old one connect.
+        let mut identity = self.own_identity(need, current).await?;
+        let link = authority.top().links.first().filter(|it| it.is_valid_at(self.now()));
+        identity.chain = authority.chain.iter().chain(link).cloned().collect();
+        Ok(identity)
     }
 
     pub(super) async fn own_identity(
@@ -67,12 +74,24 @@ impl Service {
         {
             return Ok(current.clone());
         }
-        if let Some(stored) = self.stored_identity(&need.purpose, need.authority).await?
-            && self.is_fresh(&stored.certificate, need.authority).await?
-        {
+        let authority = need.authority;
+        let Some(stored) = self.stored_identity(&need.purpose, authority).await? else {
+            return self.renew_identity(need).await;
+        };
+        if self.is_fresh(&stored.certificate, authority).await? {
             return Ok(stored);
         }
-        self.renew_identity(need).await
+        // While the signer is down, one that is due for renewal still serves.
+        let is_usable = self
+            .status(&stored.certificate.serial)
+            .await
+            .is_ok_and(|it| it == CertificateStatus::Valid);
+        if is_usable && self.outage(authority).is_some() {
+            return Ok(stored);
+        }
+        self.renew_identity(need)
+            .await
+            .or_else(|error| if is_usable && error.may_pass() { Ok(stored) } else { Err(error) })
     }
 
     /// Unrevoked, and before the last third of its life, unless renewing could gain nothing.
@@ -106,9 +125,12 @@ impl Service {
     async fn renew_identity(&self, need: Need<'_>) -> Result<Identity> {
         let Need { purpose, authority, key, subject, names, template, validity } = need;
         let key = blocking(move || PrivateKey::generate(key)).await??;
-        let public = key.public().clone();
-        let wish =
-            Wish { subject, names, extensions: Extensions::default(), key: public, validity: None };
+        let mut extensions =
+            template::for_certificate(template, &Default::default(), authority.certificate())?;
+        if !names.is_empty() {
+            extensions.set(Extension::alt_names(&names));
+        }
+        let wish = Wish::from(&Csr::create(&key, &subject, &extensions, Digest::Sha256)?);
         let settings =
             PolicySettings { name: "(system)".into(), validity, ..PolicySettings::default() };
         let issued = self.issue_own(authority, settings, template, wish).await?;

@@ -227,7 +227,10 @@ impl Service {
                 "only an admin can issue from an authority that has others below it",
             ));
         }
-        authority.signer().map_err(|problem| Error::field("authority", problem))?;
+        authority
+            .check_active()
+            .and(authority.signer())
+            .map_err(|problem| Error::field("authority", problem))?;
         let template =
             self.store.read().template_named(authority.tenant_id, None, &settings.template).await?;
         let template = template.ok_or_else(|| missing("template", &settings.template))?;

@@ -85,7 +85,7 @@ impl Service {
             }
             if self.authorities.all().iter().any(|it| it.certificate().der == record.der) {
                 return Err(Error::Conflict(
-                    "this is an authority's certificate; it cannot be revoked".into(),
+                    "this is an authority's certificate; revoke the authority instead".into(),
                 ));
             }
             let revocation = decide(&record)?;

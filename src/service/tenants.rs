@@ -5,7 +5,6 @@ use utoipa::ToSchema;
 
 use super::error::taken;
 use super::policies::add_built_ins;
-use super::setup::ROOT;
 use super::{Actor, Error, Result, Service, names};
 use crate::config::Link;
 use crate::model::*;
@@ -68,9 +67,11 @@ impl Service {
             [(oid::ORGANIZATION, name.clone()), (oid::COMMON_NAME, format!("{name:.61} CA"))];
         let subject =
             Name::from_attributes(subject.map(|(kind, text)| Attribute::new(kind, &text)));
-        let link = Link { key, subject, validity: Period::days(3650), digest: Digest::Sha256 };
-        let root = self.public_authority(ROOT)?;
-        let parent = root.has_key().then_some(&*root);
+        let link =
+            Link { key, subject, validity: Period::days(3650), digest: Digest::suiting(key) };
+        let root = self.current(self.public_authority(&self.usual_authority()?.top().name)?);
+        let parent = root.can_sign_authorities().then_some(&*root);
+        parent.map(super::Authority::check_active).transpose()?;
         let extensions = constraints(&order.name_constraints)?;
         let draft = self
             .draft_authority(&name, &link, parent.map(|it| it.as_parent()).transpose()?, extensions)
@@ -112,10 +113,10 @@ impl Service {
             ));
         }
         if let Some(confinement) = confinement {
-            let authority = self.public_authority(&old.name)?;
+            let authority = self.current(self.public_authority(&old.name)?);
             let event =
                 self.tenant_event(actor, "confined", &old).with("name_constraints", &confinement);
-            self.recertify(&authority, constraints(&confinement)?, event).await?;
+            self.confine(&authority, constraints(&confinement)?, event).await?;
         }
 
         let mut transaction = self.store.write().await?;
@@ -160,7 +161,7 @@ impl Service {
     }
 
     fn tenant_detail(&self, tenant: Tenant) -> TenantDetail {
-        let authority = self.public_authority(&tenant.name).ok();
+        let authority = self.public_authority(&tenant.name).ok().map(|it| self.current(it));
         let constraints =
             authority.and_then(|it| NameConstraints::of(&it.certificate().extensions).ok());
         TenantDetail { tenant, name_constraints: constraints.unwrap_or_default().into() }

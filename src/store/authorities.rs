@@ -1,13 +1,15 @@
 //! Authorities and their CRLs.
 
-use super::query::sql;
+use super::query::{Query, sql};
+use super::value::{Row, json};
 use super::{Db, Result, Transaction};
-use crate::model::{AuthorityId, AuthorityRecord, CrlState, Timestamp};
+use crate::model::*;
 use crate::pki::crl::Crl;
 
 pub struct NewCrl<'a> {
     /// The state that the new list was built from.
     pub previous: CrlState,
+    pub number: i64,
     pub this_update: Timestamp,
     pub next_update: Timestamp,
     pub entries: i64,
@@ -22,14 +24,31 @@ impl Db {
                 tenant_id: row.get("tenant_id")?,
                 name: row.get("name")?,
                 parent_id: row.optional("parent_id")?,
+                predecessor_id: row.optional("predecessor_id")?,
+                state: row.get("state")?,
                 certificate: row.get("certificate")?,
-                sealed_key: row.optional("sealed_key")?,
-                digest: row.get("digest")?,
+                links: row.optional("new_by_old")?.zip(row.optional("old_by_new")?),
+                key: key(row)?,
                 generation: row.get("generation")?,
             };
             Ok((row.get("id")?, record))
         });
         all.await
+    }
+
+    pub async fn awaited_authorities(&mut self, scope: Scope) -> Result<Vec<AwaitedAuthority>> {
+        let query = sql("SELECT * FROM awaited_authorities WHERE TRUE")
+            .and("tenant_id = ?", scope.tenant());
+        let read = |row: &Row| {
+            Ok(AwaitedAuthority {
+                tenant_id: row.get("tenant_id")?,
+                name: row.get("name")?,
+                predecessor_id: row.optional("predecessor_id")?,
+                csr: row.get("csr")?,
+                key: key(row)?,
+            })
+        };
+        query.push("ORDER BY name").all(self, read).await
     }
 
     /// Of one authority, or of all.
@@ -38,18 +57,21 @@ impl Db {
             sql("SELECT authority_id, number, this_update, next_update, entries, generation,
                                 authorities.revision, crls.revision AS published_revision
                          FROM crls JOIN authorities ON authorities.id = authority_id WHERE TRUE");
-        let states = query.and("authority_id = ?", authority).all(self, |row| {
-            Ok(CrlState {
-                authority_id: row.get("authority_id")?,
-                number: row.get("number")?,
-                this_update: row.get("this_update")?,
-                next_update: row.get("next_update")?,
-                entries: row.get("entries")?,
-                revision: row.get("revision")?,
-                published_revision: row.get("published_revision")?,
-                generation: row.get("generation")?,
-            })
-        });
+        let states = query.and("authority_id = ?", authority).push("ORDER BY authority_id").all(
+            self,
+            |row| {
+                Ok(CrlState {
+                    authority_id: row.get("authority_id")?,
+                    number: row.get("number")?,
+                    this_update: row.get("this_update")?,
+                    next_update: row.get("next_update")?,
+                    entries: row.get("entries")?,
+                    revision: row.get("revision")?,
+                    published_revision: row.get("published_revision")?,
+                    generation: row.get("generation")?,
+                })
+            },
+        );
         states.await
     }
 
@@ -61,30 +83,48 @@ impl Db {
 
 impl Transaction {
     pub async fn insert_authority(&mut self, new: &AuthorityRecord) -> Result<AuthorityId> {
-        let id =
-            sql("INSERT INTO authorities (tenant_id, name, parent_id, certificate, sealed_key,
-                                               digest)
-                      VALUES (?, ?, ?, ?, ?, ?)")
+        let query = sql("INSERT INTO authorities (custody, sealed_key, digest, tenant_id, name, parent_id,
+                                                  predecessor_id, state, certificate, new_by_old, old_by_new)
+                         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)");
+        let id = with_key(query, &new.key)
             .bind(new.tenant_id)
             .bind(&new.name)
             .bind(new.parent_id)
+            .bind(new.predecessor_id)
+            .bind(new.state)
             .bind(&new.certificate[..])
-            .bind(new.sealed_key.as_deref())
-            .bind(new.digest)
+            .bind(new.links.as_ref().map(|links| &links.0[..]))
+            .bind(new.links.as_ref().map(|links| &links.1[..]))
             .insert(self)
             .await?;
         sql("INSERT INTO crls (authority_id) VALUES (?)").bind(id).run(self).await?;
         Ok(id)
     }
 
-    pub async fn replace_authority_certificate(
+    /// False if the row is no longer at the record's generation.
+    pub async fn update_authority(
         &mut self,
         id: AuthorityId,
-        der: &[u8],
-    ) -> Result<()> {
+        record: &AuthorityRecord,
+    ) -> Result<bool> {
+        let query = sql("UPDATE authorities SET custody = ?, sealed_key = ?, digest = ?, predecessor_id = ?,
+                                                state = ?, certificate = ?, generation = generation + 1
+                         WHERE id = ? AND generation = ?");
+        let query = with_key(query, &record.key).bind(record.predecessor_id).bind(record.state);
+        query.bind(&record.certificate[..]).bind(id).bind(record.generation).changes(self).await
+    }
+
+    pub async fn insert_awaited_authority(&mut self, new: &AwaitedAuthority) -> Result<()> {
         let query =
-            sql("UPDATE authorities SET certificate = ?, generation = generation + 1 WHERE id = ?");
-        query.bind(der).bind(id).run(self).await.map(drop)
+            sql("INSERT INTO awaited_authorities (custody, sealed_key, digest, name, tenant_id,
+                                                          predecessor_id, csr)
+                         VALUES (?, ?, ?, ?, ?, ?, ?)");
+        let query = with_key(query, &new.key).bind(&new.name).bind(new.tenant_id);
+        query.bind(new.predecessor_id).bind(&new.csr[..]).run(self).await.map(drop)
+    }
+
+    pub async fn delete_awaited_authority(&mut self, name: &str) -> Result<()> {
+        sql("DELETE FROM awaited_authorities WHERE name = ?").bind(name).run(self).await.map(drop)
     }
 
     /// Takes over the entries and the number of a CRL that was issued before our time.
@@ -99,15 +139,16 @@ impl Transaction {
             .run(self)
             .await?;
         }
-        let query = sql("UPDATE crls SET number = ? WHERE authority_id = ?");
-        query.bind(crl.number).bind(authority).run(self).await.map(drop)
+        let query = sql("UPDATE crls SET number = ? WHERE authority_id = ? AND number < ?");
+        query.bind(crl.number).bind(authority).bind(crl.number).run(self).await.map(drop)
     }
 
     /// False if another node published first. So a number is never used twice, and never falls.
     pub async fn replace_crl(&mut self, new: NewCrl<'_>) -> Result<bool> {
-        sql("UPDATE crls SET number = number + 1, revision = ?, this_update = ?, next_update = ?,
+        sql("UPDATE crls SET number = ?, revision = ?, this_update = ?, next_update = ?,
                              entries = ?, der = ?
              WHERE authority_id = ? AND number = ?")
+        .bind(new.number)
         .bind(new.previous.revision)
         .bind(new.this_update)
         .bind(new.next_update)
@@ -118,4 +159,16 @@ impl Transaction {
         .changes(self)
         .await
     }
+}
+
+fn with_key(query: Query, key: &KeyRecord) -> Query {
+    query.bind(json(&key.custody)).bind(key.sealed.as_deref()).bind(key.digest)
+}
+
+fn key(row: &Row) -> Result<KeyRecord> {
+    Ok(KeyRecord {
+        custody: row.json("custody")?,
+        sealed: row.optional("sealed_key")?,
+        digest: row.get("digest")?,
+    })
 }

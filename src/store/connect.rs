@@ -84,7 +84,7 @@ impl Location {
         match self {
             Self::Sqlite(_) => {
                 "PRAGMA busy_timeout = 10000; PRAGMA journal_mode = WAL; \
-                 PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON"
+                 PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON"
             }
             Self::Postgres(_) => {
                 "SET synchronous_commit = on; SET client_min_messages = warning; \

@@ -5,7 +5,8 @@ use sqlx::{AssertSqlSafe, Connection, SqlSafeStr};
 
 use super::{Location, Result, failed};
 
-const MIGRATIONS: &[(&str, &str)] = &[("core", include_str!("../../migrations/0001_core.sql"))];
+pub(super) const MIGRATIONS: &[(&str, &str)] =
+    &[("core", include_str!("../../migrations/0001_core.sql"))];
 
 pub async fn run(location: &Location) -> Result<()> {
     let migrations = MIGRATIONS.iter().zip(1..).map(|(&(name, sql), version)| {

@@ -67,6 +67,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub struct Store {
     readers: AnyPool,
     writer: Arc<Writer>,
+    is_sqlite: bool,
 }
 
 impl Store {
@@ -75,7 +76,8 @@ impl Store {
         location.prepare()?;
         location.check_not_foreign().await?;
         migrations::run(&location).await?;
-        Ok(Self { readers: location.pool()?, writer: Arc::new(Writer::new(location)) })
+        let is_sqlite = matches!(location, Location::Sqlite(_));
+        Ok(Self { is_sqlite, readers: location.pool()?, writer: Arc::new(Writer::new(location)) })
     }
 
     pub fn read(&self) -> Db {
@@ -102,6 +104,16 @@ impl Store {
 
     pub fn chain(&self) -> Result<&Chain> {
         self.writer.chain.get().ok_or_else(|| failed("the event chain has no key yet"))
+    }
+
+    /// After a key is removed: SQLite's log would still hold it.
+    pub async fn forget_old_pages(&self) {
+        if self.is_sqlite
+            && let Err(error) =
+                query::sql("PRAGMA wal_checkpoint(TRUNCATE)").run(&mut self.read()).await
+        {
+            tracing::warn!("the database's log may still hold old keys: {error}");
+        }
     }
 
     /// Lets pending writes finish, and leaves a SQLite database as a single file.

@@ -36,6 +36,10 @@ impl PolicyLinks {
 }
 
 impl Db {
+    pub async fn has_policies(&mut self, authority: AuthorityId) -> Result<bool> {
+        sql("SELECT id FROM policies WHERE authority_id = ?").bind(authority).exists(self).await
+    }
+
     pub async fn policy(&mut self, scope: Scope, id: PolicyId) -> Result<Option<Policy>> {
         policies(scope).push("AND t.id = ?").bind(id).first(self, policy).await
     }
@@ -73,6 +77,20 @@ impl Db {
 }
 
 impl Transaction {
+    pub async fn move_policies(&mut self, from: AuthorityId, to: AuthorityId) -> Result<()> {
+        let query = sql("SELECT policies.id, settings, authorities.name FROM policies, authorities
+                         WHERE authority_id = ? AND authorities.id = ?");
+        let read = |row: &Row| {
+            let settings = PolicySettings { authority: row.get("name")?, ..row.json("settings")? };
+            Ok((row.get::<PolicyId>("id")?, json(&settings)))
+        };
+        for (id, settings) in query.bind(from).bind(to).all(self, read).await? {
+            let query = sql("UPDATE policies SET authority_id = ?, settings = ? WHERE id = ?");
+            query.bind(to).bind(settings).bind(id).run(self).await?;
+        }
+        Ok(())
+    }
+
     pub async fn insert_policy(
         &mut self,
         tenant: TenantId,

@@ -114,3 +114,19 @@ async fn another_programs_database_is_left_alone() {
     let error = Store::open(location).await.err().unwrap();
     assert!(error.to_string().contains("another program's tables"), "{error}");
 }
+
+#[test]
+fn a_rotation_of_the_master_key_reaches_every_sealed_column() {
+    let mut found = Vec::new();
+    for table in
+        super::migrations::MIGRATIONS.iter().flat_map(|(_, sql)| sql.split("CREATE TABLE "))
+    {
+        let columns = table.lines().filter_map(|line| line.split_whitespace().next());
+        found.extend(
+            columns
+                .filter(|it| it.starts_with("sealed"))
+                .map(|it| (table.split(' ').next().unwrap(), it)),
+        );
+    }
+    assert_eq!(found, super::secrets::SEALED.map(|(table, _, column)| (table, column)));
+}

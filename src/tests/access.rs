@@ -54,7 +54,7 @@ impl Person {
             "member" => self.tenant == "acme" || self.role == "admin",
             "writer" => sees && self.role != "auditor",
             "manager" => sees && ["manager", "admin"].contains(&self.role),
-            "admin" => self.role == "admin",
+            "admin" | "admin if fit" => self.role == "admin",
             other => panic!("{other} is not a rule"),
         }
     }
@@ -101,6 +101,7 @@ async fn fixture(app: &TestApp, owner: &Client, kind: &str) -> String {
             "" => return String::new(),
             "owner" => return "owner".into(),
             "tenant" => return "acme".into(),
+            "usual authority" => return "ec".into(),
             "shared policy" => return "acme.scep".into(),
             "user" => {
                 return create(
@@ -228,7 +229,11 @@ async fn every_route_keeps_its_rule_for_every_role() {
                 // Some forms need a password or a code, and rightly call an empty one wrong.
                 let needs_secret =
                     ["/account/", "/users/verify"].iter().any(|it| rule.path.starts_with(it));
-                assert!(answer.status < 400 || needs_secret && answer.status != 403, "{context}");
+                let is_unfit = rule.who == "admin if fit" && [400, 409].contains(&answer.status);
+                assert!(
+                    answer.status < 400 || is_unfit || needs_secret && answer.status != 403,
+                    "{context}"
+                );
                 if rule.method != Method::GET {
                     object = fixture(&app, &owner, rule.object).await;
                 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use askama::Template;
 
 use super::{Console, render};
-use crate::model::{AuthorityId, Event};
+use crate::model::{AuthorityId, AuthorityState, AwaitedAuthority, Custody, Event};
 use crate::pki::describe::Fact;
 use crate::pki::inspect::{self, Conversion};
 use crate::service::{Authority, Result};
@@ -16,6 +16,7 @@ use crate::transport::Response;
 struct TreePage<'a> {
     console: &'a Console,
     roots: Vec<Branch>,
+    awaited: Vec<AwaitedAuthority>,
 }
 
 #[derive(Template)]
@@ -31,17 +32,31 @@ struct Branch {
 struct DetailPage<'a> {
     console: &'a Console,
     authority: Arc<Authority>,
+    successor: Option<Arc<Authority>>,
+    predecessor: Option<Arc<Authority>>,
     facts: Vec<Fact>,
     forms: Vec<Conversion>,
     events: Vec<Event>,
 }
 
+#[derive(Template)]
+#[template(path = "console/authority_awaited.html")]
+struct AwaitedPage<'a> {
+    console: &'a Console,
+    awaited: AwaitedAuthority,
+}
+
 pub async fn list(console: Console) -> Result<Response> {
     let all = console.service.visible_authorities(&console.actor)?;
-    console.show(&TreePage { console: &console, roots: branches(&console, &all, None) })
+    let awaited = console.service.awaited_authorities(&console.actor).await?;
+    console.show(&TreePage { console: &console, awaited, roots: branches(&console, &all, None) })
 }
 
 pub async fn show(console: Console) -> Result<Response> {
+    let awaited = console.service.awaited_authorities(&console.actor).await?;
+    if let Some(awaited) = awaited.into_iter().find(|it| it.name == console.parameter()) {
+        return console.show(&AwaitedPage { console: &console, awaited });
+    }
     let authority = console.service.visible_authority(&console.actor, console.parameter())?;
     let certificate = authority.certificate();
     let forms = vec![
@@ -52,7 +67,19 @@ pub async fn show(console: Console) -> Result<Response> {
         inspect::certificate_facts(certificate),
         console.history("authority", &authority.name).await?,
     );
-    console.show(&DetailPage { console: &console, authority, facts, forms, events })
+    let (successor, predecessor) = (
+        console.service.successor(&authority),
+        console.service.predecessors(&authority).into_iter().next(),
+    );
+    console.show(&DetailPage {
+        console: &console,
+        successor,
+        predecessor,
+        authority,
+        facts,
+        forms,
+        events,
+    })
 }
 
 /// `/view_root` and `/view_sub`: the ends of the chain of the authority that `[CA] mode` selects.

@@ -68,7 +68,7 @@ pub async fn show(mut console: Console, api: Arc<Value>) -> Result<Response> {
     let commands = Commands {
         client: console.form.value("client"),
         label: &policy.label,
-        root: &authority.lineage().last().unwrap_or(&authority).name,
+        root: &authority.top().name,
         root_sha256: authority.root().fingerprint(),
         root_sha1: hex::encode_upper(sha1(&authority.root().der)),
         above: 1..authority.chain.len(),

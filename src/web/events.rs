@@ -8,7 +8,7 @@ use crate::model::{Event, EventFilter, Page, Paging};
 use crate::service::{Result, Verification};
 use crate::transport::{IntoResponse, Response, exports};
 
-const RESOURCES: [&str; 15] = [
+const RESOURCES: [&str; 17] = [
     "certificate",
     "enrolment",
     "request",
@@ -23,6 +23,8 @@ const RESOURCES: [&str; 15] = [
     "tenant",
     "authority",
     "crl",
+    "signature",
+    "master_key",
     "audit",
 ];
 

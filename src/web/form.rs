@@ -103,6 +103,12 @@ impl Form {
         upload.map_or(self.value(name).as_bytes(), |(_, content)| content)
     }
 
+    /// Every upload, and the text pasted into `name` if there is any.
+    pub fn files_and_text(&self, name: &str) -> Vec<&[u8]> {
+        let text = Some(self.value(name).as_bytes()).filter(|text| !text.trim_ascii().is_empty());
+        self.files.iter().map(|(_, content)| &content[..]).chain(text).collect()
+    }
+
     pub fn set(&mut self, name: &str, value: impl ToString) {
         self.set_all(name, [value]);
     }

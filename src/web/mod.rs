@@ -18,6 +18,7 @@ mod form;
 mod inspect;
 mod keys;
 mod landing;
+mod lifecycle;
 mod login;
 mod mobileconfig;
 mod navigation;
@@ -159,6 +160,11 @@ fn trust() -> Vec<Route> {
     vec![
         page("/ca", authorities::list),
         page("/authorities/{authority}", authorities::show),
+        page("/authorities/new", lifecycle::ask),
+        action("/authorities/new", lifecycle::create),
+        page("/authorities/import", lifecycle::ask),
+        action("/authorities/import", lifecycle::import),
+        action("/authorities/{authority}/{action}", lifecycle::act),
         page("/view_root", authorities::show_usual),
         page("/view_sub", authorities::show_usual),
         page("/va", status::show),

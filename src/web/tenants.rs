@@ -70,6 +70,6 @@ pub async fn act(console: Console) -> Result<Response> {
     }
 }
 
-fn confinement(form: &Form) -> Confinement {
+pub fn confinement(form: &Form) -> Confinement {
     Confinement { permitted: form.list("name_constraints"), excluded: form.list("excluded") }
 }

@@ -18,7 +18,7 @@ use crate::pki::{Result, invalid, ocsp, oid};
 const ENTRIES_SHOWN: usize = 1000;
 
 pub fn crl(der: &[u8], now: Timestamp) -> Result<Item> {
-    let Crl { number, entries } = Crl::parse(der)?;
+    let Crl { number, this_update, entries, .. } = Crl::parse(der)?;
     let (_, list) =
         CertificateRevocationList::from_der(der).map_err(|it| invalid(it.to_string()))?;
     let issuer = Name::parse(Element::parse(list.issuer().as_raw(), "issuer")?)?;
@@ -33,7 +33,7 @@ pub fn crl(der: &[u8], now: Timestamp) -> Result<Item> {
     let facts = vec![
         Fact::new("Issuer", &issuer),
         Fact::new("Number", number),
-        Fact::new("This update", Timestamp(list.last_update().timestamp()).readable()),
+        Fact::new("This update", this_update.readable()),
         Fact::new("Next update", next_update.map_or("not stated".into(), Timestamp::readable)),
         Fact::new("Signature", oid::name(&list.signature_algorithm.algorithm.to_owned())),
         Fact { lines, ..Fact::new("Entries", "") },

@@ -56,7 +56,8 @@ fn route<Answer: Future<Output = Result<Response>> + Send + 'static>(
 
 async fn ca_certificates(request: Incoming, target: Target) -> Result<Response> {
     let authority = request.service.authority_of(&target.policy).await?;
-    Ok(Answers::new(&request, &target).certificates(&authority.chain))
+    Ok(Answers::new(&request, &target)
+        .certificates(&request.service.certificates_to_trust(&authority)))
 }
 
 async fn csr_attributes(request: Incoming, target: Target) -> Result<Response> {

@@ -152,6 +152,7 @@ impl Authorized {
                 extensions: Default::default(),
                 key: certificate.key.clone(),
                 validity: None,
+                csr: None,
             },
             owner,
             channel: actor.origin.channel,

@@ -167,6 +167,6 @@ impl Service {
     }
 
     async fn sign_and_store(&self, linted: Linted) -> Result<Issued> {
-        Issued::store(self, Signed::new(linted).await?).await
+        Issued::store(self, Signed::new(self, linted).await?).await
     }
 }

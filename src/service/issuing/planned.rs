@@ -27,6 +27,10 @@ impl Planned {
         key_check::check(&wish.key)?;
         check_not_compromised(&mut service.store.read(), &authorized).await?;
         let authority = service.authority(terms.authority_id).await?;
+        // One that has stopped issuing still needs its responder and its RA.
+        if terms.policy_id.is_some() {
+            authority.check_active()?;
+        }
         let issuer = authority.certificate();
 
         let network = &service.settings.network;
@@ -43,6 +47,7 @@ impl Planned {
             chain: &authority.chain,
             reserved_hosts: &reserved_hosts,
             is_confined: terms.is_confined,
+            is_our_own: terms.policy_id.is_none(),
             now: service.now(),
         };
         let mut plan = plan::plan(wish, circumstances)?;

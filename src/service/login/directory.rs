@@ -51,7 +51,10 @@ impl Service {
         let _place = self.directory_place()?;
         let (url, attempt) = self.provider().await?.begin().map_err(unreachable)?;
         let content = serde_json::json!([attempt, self.now() + TIME_AT_PROVIDER]).to_string();
-        Ok((url.into(), jose::base64url(&self.master_key.seal(TICKET, content.as_bytes())?).into()))
+        Ok((
+            url.into(),
+            jose::base64url(&self.master_key.seal_bare(TICKET, content.as_bytes())?).into(),
+        ))
     }
 
     /// Returns the secret of a new session.
@@ -170,7 +173,8 @@ impl Service {
     }
 
     fn open_ticket(&self, ticket: &SecretString) -> Option<oidc::Attempt> {
-        let content = self.master_key.open(TICKET, &pem::decode_base64(ticket.expose_secret())?)?;
+        let content =
+            self.master_key.open_bare(TICKET, &pem::decode_base64(ticket.expose_secret())?)?;
         let (attempt, expires_at): (_, Timestamp) =
             serde_json::from_slice(content.expose_secret()).ok()?;
         (expires_at > self.now()).then_some(attempt)
@@ -199,5 +203,5 @@ fn remapped(user: User, grant: Option<(Role, TenantId)>, is_outside: bool) -> Us
 
 fn unreachable(cause: directory::Error) -> Error {
     tracing::error!("{cause}");
-    Error::Down("the directory cannot be reached; local accounts can still log in")
+    Error::Down("the directory cannot be reached; local accounts can still log in".into())
 }

@@ -2,16 +2,19 @@
 //! the CA's key may be of any kind and is never used to decrypt.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use tokio::sync::Mutex;
 
-use crate::model::{AuthorityId, Period};
+use crate::model::{AuthorityId, AuthorityState, CertificateStatus, Period};
+use crate::pki::cms;
 use crate::pki::cms::enveloped::EnvelopedData;
+use crate::pki::digest::Digest;
 use crate::pki::key::KeyKind;
 use crate::pki::name::{Attribute, Name};
 use crate::pki::oid;
 use crate::service::own_certificate::{Need, previous};
-use crate::service::{Authority, Identity, Result, Service};
+use crate::service::{Authority, Error, Identity, Result, Service, blocking};
 
 /// Locked while one is made, so that a crowd of devices leads to one key, not to many.
 #[derive(Default)]
@@ -36,6 +39,33 @@ impl Service {
         Ok(agent)
     }
 
+    /// The successor that is announced, if there is one.
+    pub fn next_authority(&self, authority: &Authority) -> Option<Arc<Authority>> {
+        self.successor(authority).filter(|it| it.state() == AuthorityState::Next)
+    }
+
+    /// RFC 8894 4.7: the next CA and its RA, signed by the RA that devices have now.
+    pub async fn announce_next(&self, authority: &Authority) -> Result<Vec<u8>> {
+        let next =
+            self.next_authority(authority).ok_or(Error::NotFound("successor to this authority"))?;
+        let (now, then) = (
+            self.registration_authority(authority).await?,
+            self.registration_authority(&next).await?,
+        );
+        let all: Vec<_> =
+            next.chain.iter().chain([&then.certificate]).map(|it| &it.der[..]).collect();
+        let content = cms::certs_only(&all);
+        Ok(blocking(move || {
+            cms::signed::sign(
+                Some(&content),
+                Vec::new(),
+                (&now.key, &now.certificate),
+                Digest::Sha256,
+            )
+        })
+        .await??)
+    }
+
     /// Devices keep the RA certificate that they first fetched, so the one before the current one
     /// still answers, until it expires or is revoked.
     pub(super) async fn addressed_agent(
@@ -48,13 +78,17 @@ impl Service {
             return Ok(current);
         };
         // Another node may have renewed it, so the stored one is tried too.
-        for name in [previous(&purpose(authority)), purpose(authority)] {
-            if let Some(other) = self.stored_identity(&name, authority).await?
-                && envelope.is_for(&other.certificate)
-                && self.status(&other.certificate.serial).await?
-                    == crate::model::CertificateStatus::Valid
-            {
-                return Ok(other);
+        // So are those of the authorities that this one has taken over from.
+        let predecessors = self.predecessors(authority);
+        for issuer in [authority].into_iter().chain(predecessors.iter().map(|it| &**it)) {
+            for name in [previous(&purpose(issuer)), purpose(issuer)] {
+                if let Some(other) = self.stored_identity(&name, issuer).await?
+                    && envelope.is_for(&other.certificate)
+                    && issuer.state() != AuthorityState::Revoked
+                    && self.status(&other.certificate.serial).await? == CertificateStatus::Valid
+                {
+                    return Ok(other);
+                }
             }
         }
         Ok(current)

@@ -8,11 +8,10 @@ use crate::config::Settings;
 use crate::model::Timestamp;
 use crate::pki::certificate::Certificate;
 use crate::pki::crl::Crl;
-use crate::pki::extension::KeyUsage;
 use crate::pki::input::{self, Kind};
+use crate::pki::oid;
 use crate::pki::private_key::PrivateKey;
-use crate::pki::signature::Signed;
-use crate::pki::{key_check, oid};
+use crate::policy::authority;
 use crate::service::{Error, Result};
 use crate::store::files;
 
@@ -53,13 +52,7 @@ pub fn last_crls(path: &Path, issuer: &Certificate) -> Result<Vec<Crl>> {
         return Ok(Vec::new());
     };
     let lists = input::all(&file, Kind::Crl).map_err(|error| refusal(path, error))?;
-    let is_theirs =
-        |der: &&Vec<u8>| Signed::parse(der, "CRL").and_then(|it| it.verify(&issuer.key)).is_ok();
-    lists
-        .iter()
-        .filter(is_theirs)
-        .map(|der| Crl::parse(der).map_err(|error| refusal(path, error)))
-        .collect()
+    Crl::all_signed_by(&lists, issuer).map_err(|error| refusal(path, error))
 }
 
 pub fn refusal(path: &Path, problem: impl std::fmt::Display) -> Error {
@@ -67,23 +60,12 @@ pub fn refusal(path: &Path, problem: impl std::fmt::Display) -> Error {
 }
 
 fn check(certificate: &Certificate, now: Timestamp) -> Result<()> {
-    key_check::check(&certificate.key)?;
-    let usage = certificate.extensions.key_usage()?;
-    if !certificate.is_ca() || usage.is_some_and(|it| !it.includes(KeyUsage::CERTIFICATE_SIGNING)) {
-        return Err(Error::invalid("it is not a CA certificate"));
-    }
-    if usage.is_some_and(|it| !it.includes(KeyUsage::CRL_SIGNING)) {
-        return Err(Error::invalid("its keyUsage lacks cRLSign, so nobody would accept its CRL"));
-    }
+    authority::check_usable(certificate, now)?;
     let purposes = certificate.extensions.purposes()?;
     if !purposes.is_empty() {
         let purposes: Vec<_> = purposes.iter().map(oid::name).collect();
         let subject = &certificate.subject;
         tracing::warn!("what {subject} issues will be accepted only for {}", purposes.join(", "));
-    }
-    if !certificate.is_valid_at(now) {
-        let (start, end) = (certificate.not_before, certificate.not_after);
-        return Err(Error::invalid(format!("it is valid only from {start} to {end}")));
     }
     Ok(())
 }

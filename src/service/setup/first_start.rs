@@ -4,9 +4,8 @@ use std::path::Path;
 
 use secrecy::SecretString;
 
-use super::hierarchy::ROOT;
 use crate::config::{Hierarchy, Mode};
-use crate::model::{DEFAULT_TENANT, Role, Scope, UserStatus};
+use crate::model::{Custody, DEFAULT_TENANT, Role, Scope, UserStatus};
 use crate::pki::certificate::Certificate;
 use crate::service::policies::add_built_ins;
 use crate::service::users::one_time_password;
@@ -41,15 +40,40 @@ impl Service {
         }
         self.load_authorities().await?;
         let mode = self.settings.ca.mode;
-        self.usual_authority().map_err(|_| {
+        let usual = self.usual_authority().map_err(|_| {
             Error::Conflict(format!(
                 "[CA] mode is {mode}, but this installation has no {mode} sub-CA"
             ))
         })?;
+        self.check_no_local_key()?;
         self.export_certificates()?;
-        self.refresh_crls().await?;
-        let root_fingerprint = self.public_authority(ROOT)?.certificate().fingerprint();
+        // With a signer down, the server must still start and answer for status.
+        if let Err(error) = self.refresh_crls().await {
+            tracing::error!("cannot refresh the CRLs: {error}");
+        }
+        self.watch_signers().await?;
+        let root_fingerprint = usual.root().fingerprint();
         Ok(Installation { is_new, root_fingerprint, one_time_password })
+    }
+
+    /// Whoever switches Vault on believes that the issuing keys are there.
+    fn check_no_local_key(&self) -> Result<()> {
+        let issuing = self
+            .settings
+            .ca
+            .sub_cas()
+            .into_iter()
+            .filter_map(|(mode, _)| self.public_authority(mode.authority()).ok());
+        match issuing
+            .map(|it| self.current(it))
+            .find(|it| self.settings.vault.enabled && *it.custody() == Custody::Software)
+        {
+            Some(local) => Err(Error::Conflict(format!(
+                "[VAULT] is enabled, but the key of {0} is in the database; run `chancery vault setup --move {0}`",
+                local.name
+            ))),
+            None => Ok(()),
+        }
     }
 
     pub async fn password_was_shown(&self) -> Result<()> {
@@ -77,7 +101,7 @@ impl Service {
         let password_hash = self.passwords.hash(&password).await.map_err(|error| {
             Error::invalid(format!("CHANCERY_ADMIN_PASSWORD cannot be used: {error}"))
         })?;
-        let (root, sub_cas) = self.draft_hierarchy(hierarchy).await?;
+        let (drafts, above) = self.draft_hierarchy(hierarchy).await?;
         // Ours is about to replace it.
         let old_crl = &self.settings.paths.crl;
         if let Some(content) = files::read(old_crl)? {
@@ -93,16 +117,12 @@ impl Service {
         let tenant = transaction.insert_tenant(DEFAULT_TENANT, now).await?;
         let mut events =
             vec![self.event(&actor, "tenant", "created", &tenant.name).concerning(tenant.id, None)];
-        let (root_id, event) =
-            self.store_authority(&mut transaction, &actor, &root, tenant.id, None).await?;
-        events.push(event);
         let mut stored = Vec::new();
-        for draft in &sub_cas {
-            let (id, event) = self
-                .store_authority(&mut transaction, &actor, draft, tenant.id, Some(root_id))
-                .await?;
+        for draft in &drafts {
+            let (id, made) =
+                self.store_with_chain(&mut transaction, &actor, draft, tenant.id, &above).await?;
             stored.push((id, draft.name.as_str()));
-            events.push(event);
+            events.extend(made);
         }
         let find = |mode: Mode| stored.iter().copied().find(|(_, name)| *name == mode.authority());
         let usual = find(self.settings.ca.mode).ok_or(Error::NotFound("authority"))?;
@@ -129,8 +149,8 @@ impl Service {
 
     /// Writes certificates and chains to the `[CA]` paths. Keys stay sealed in the database.
     fn export_certificates(&self) -> Result<()> {
-        let (ca, root) = (&self.settings.ca, self.public_authority(ROOT)?);
-        export(&ca.root_certificate, &root.chain)?;
+        let ca = &self.settings.ca;
+        export(&ca.root_certificate, &self.public_authority(ca.mode.authority())?.top().chain)?;
         for (mode, paths) in ca.sub_cas() {
             if let Ok(authority) = self.public_authority(mode.authority()) {
                 export(&paths.certificate, &authority.chain[..1])?;
@@ -148,7 +168,7 @@ fn export(path: &Path, certificates: &[Certificate]) -> Result<()> {
         return Ok(files::publish(path, pem.as_bytes())?);
     };
     let existing = Certificate::read_all(&existing).unwrap_or_default();
-    if existing.iter().all(|it| it.der != certificates[0].der) {
+    if existing.iter().all(|it| !it.key.same_key(&certificates[0].key)) {
         tracing::warn!("{} is not this installation's CA, and is not used", path.display());
     }
     Ok(())

@@ -1,58 +1,79 @@
 //! The root and sub-CAs of a first start: adopted where their files exist, else created.
 
 use super::adopt;
-use crate::config::{Hierarchy, Link, Mode, SubCaFiles};
-use crate::model::{AuthorityId, AuthorityRecord, Channel, Event, TenantId};
+use crate::config::{Engine, Hierarchy, Mode, SubCaFiles};
+use crate::model::Custody;
 use crate::pki::certificate::Certificate;
 use crate::pki::digest::Digest;
-use crate::pki::extension::{BasicConstraints, Extension, Extensions, KeyUsage};
+use crate::pki::extension::{Extension, Extensions};
+use crate::pki::oid;
 use crate::pki::private_key::PrivateKey;
-use crate::pki::serial::Serial;
-use crate::pki::tbs::ToBeSigned;
-use crate::pki::{lint, oid};
-use crate::policy::plan::BACKDATE;
-use crate::service::error::taken;
-use crate::service::issuing::status_extensions;
-use crate::service::{Actor, Authority, Error, Result, Service};
+use crate::service::lifecycle::{Draft, Parent};
+use crate::service::{Error, Result, Service};
 use crate::signer::Signer;
-use crate::store::{NewCertificate, Transaction};
+use crate::store::files;
 
-pub const ROOT: &str = "root";
+const ROOT: &str = "root";
 
-/// An authority that is ready to be stored.
-pub struct Draft {
-    pub name: String,
-    pub certificate: Certificate,
-    signer: Option<Signer>,
-    digest: Digest,
-    adopted: bool,
-}
+impl Service {
+    /// Each authority to store, parents first, and further certificates that may be above them.
+    pub(super) async fn draft_hierarchy(
+        &self,
+        hierarchy: &Hierarchy,
+    ) -> Result<(Vec<Draft>, Vec<Certificate>)> {
+        if self.settings.vault.uses(Engine::Pki) {
+            return self.drafts_from_mounts().await;
+        }
+        let (root, sub_cas) = self.drafts_from_files(hierarchy).await?;
+        Ok(([root].into_iter().chain(sub_cas).collect(), Vec::new()))
+    }
 
-/// The authority above a new one.
-pub struct Parent<'a> {
-    pub name: &'a str,
-    pub certificate: &'a Certificate,
-    pub signer: &'a Signer,
-}
+    async fn drafts_from_mounts(&self) -> Result<(Vec<Draft>, Vec<Certificate>)> {
+        let (ca, mut drafts) = (&self.settings.ca, Vec::new());
+        // A mount need not hold the root above it.
+        let root = files::read(&ca.root_certificate)?.map(|file| Certificate::read_all(&file));
+        let mut above = root.transpose()?.unwrap_or_default();
+        for (mode, _) in ca.sub_cas() {
+            let mount = self.settings.vault.pki_path(mode).to_owned();
+            let chain = match self.keepers.chain_in_mount(&mount).await {
+                Ok(chain) if !chain.is_empty() => chain,
+                Err(error) if mode == ca.mode => return Err(Error::for_admin(error)),
+                _ if mode == ca.mode => {
+                    return Err(Error::Conflict(format!(
+                        "the mount {mount} has no CA; run `chancery vault setup`"
+                    )));
+                }
+                _ => {
+                    tracing::warn!("there will be no {mode} sub-CA: the mount {mount} gives none");
+                    continue;
+                }
+            };
+            let certificate = self.certificate_for(&chain[0].key, &chain)?;
+            let crls = adopt::last_crls(&self.settings.paths.crl, &certificate)?;
+            let signer = self.keepers.signer(
+                Custody::VaultPki { mount },
+                certificate.key.clone(),
+                Digest::Sha256,
+            );
+            drafts.push(Draft::new(mode.authority(), certificate, Some(signer)).adopted(crls));
+            above.extend(chain);
+        }
+        Ok((drafts, above))
+    }
 
-impl Draft {
-    fn adopted(
+    fn adopt(
+        &self,
         name: &str,
         certificate: Certificate,
         key: Option<PrivateKey>,
         digest: Digest,
-    ) -> Self {
-        let signer = key.map(|key| Signer::new(key, digest));
-        Self { name: name.to_owned(), certificate, signer, digest, adopted: true }
+    ) -> Result<Draft> {
+        let crls = adopt::last_crls(&self.settings.paths.crl, &certificate)?;
+        Ok(Draft::new(name, certificate, key.map(|key| Signer::new(key, digest))).adopted(crls))
     }
-}
 
-impl Service {
     /// The root, and the sub-CAs below it.
-    pub(super) async fn draft_hierarchy(
-        &self,
-        hierarchy: &Hierarchy,
-    ) -> Result<(Draft, Vec<Draft>)> {
+    async fn drafts_from_files(&self, hierarchy: &Hierarchy) -> Result<(Draft, Vec<Draft>)> {
         let ca = &self.settings.ca;
         let key_path = adopt::root_key_path(&self.settings, hierarchy.root_key.clone());
         let root = match adopt::read(&ca.root_certificate, &key_path, self.now())? {
@@ -60,7 +81,7 @@ impl Service {
                 return Err(adopt::refusal(&ca.root_certificate, "it is not self-signed"));
             }
             Some((certificate, key)) => {
-                Draft::adopted(ROOT, certificate, key, hierarchy.root.digest)
+                self.adopt(ROOT, certificate, key, hierarchy.root.digest)?
             }
             None => {
                 self.draft_authority(ROOT, &hierarchy.root, None, Extensions::default()).await?
@@ -118,7 +139,7 @@ impl Service {
             }
             (Some((certificate, key)), ..) => {
                 let digest = link.map_or(Digest::Sha256, |link| link.digest);
-                Ok(Ok(Draft::adopted(name, certificate, key, digest)))
+                self.adopt(name, certificate, key, digest).map(Ok)
             }
             (None, None, _) => Ok(Err(format!("[SUBCA_{mode}] is not enabled"))),
             (None, Some(_), None) => {
@@ -128,175 +149,12 @@ impl Service {
                 let points = &hierarchy.crl_distribution_points;
                 let points = (!points.is_empty())
                     .then(|| Extension::distribution_points(oid::CRL_DISTRIBUTION_POINTS, points));
-                let parent = Parent { name: ROOT, certificate: &root.certificate, signer };
+                let parent =
+                    Parent { name: ROOT, chain: std::slice::from_ref(&root.certificate), signer };
                 self.draft_authority(name, link, Some(parent), points.into_iter().collect())
                     .await
                     .map(Ok)
             }
         }
     }
-
-    /// Generates a key and its CA certificate, self-signed if there is no parent.
-    pub(in crate::service) async fn draft_authority(
-        &self,
-        name: &str,
-        link: &Link,
-        parent: Option<Parent<'_>>,
-        mut extensions: Extensions,
-    ) -> Result<Draft> {
-        let (kind, now) = (link.key, self.now());
-        let key = self.generate_key(kind).await?;
-        let (public, own_signer) = (key.public().clone(), Signer::new(key, link.digest));
-
-        // digitalSignature is for the OCSP responses that an authority signs itself.
-        let usage =
-            KeyUsage::DIGITAL_SIGNATURE | KeyUsage::CERTIFICATE_SIGNING | KeyUsage::CRL_SIGNING;
-        let path_length = parent.is_some().then_some(0);
-        extensions.add_if_absent(BasicConstraints { ca: true, path_length }.to_extension());
-        extensions.add_if_absent(KeyUsage(usage).to_extension());
-        extensions.add_if_absent(Extension::subject_key_identifier(&public.identifier()));
-        let signer = parent.as_ref().map_or(&own_signer, |parent| parent.signer);
-        let mut content = ToBeSigned {
-            serial: Serial::random(),
-            algorithm: signer.algorithm(),
-            issuer_der: link.subject.to_der(),
-            not_before: now - BACKDATE,
-            not_after: now + link.validity,
-            subject: link.subject.clone(),
-            key: public,
-            extensions,
-        };
-        if let Some(Parent { name, certificate, .. }) = parent {
-            if certificate.extensions.basic_constraints()?.path_length == Some(0) {
-                return Err(Error::Conflict(format!(
-                    "the path length of {name} allows no CA below it"
-                )));
-            }
-            content.issuer_der = certificate.subject_der.clone();
-            content.not_before = content.not_before.max(certificate.not_before);
-            content.not_after = content.not_after.min(certificate.not_after);
-            content
-                .extensions
-                .set(Extension::authority_key_identifier(&certificate.key_identifier()));
-            for extension in status_extensions(&self.settings.network.status_url(), name) {
-                content.extensions.add_if_absent(extension);
-            }
-        }
-        let certificate = sign_authority(&content, signer).await?;
-        Ok(Draft {
-            name: name.to_owned(),
-            certificate,
-            signer: Some(own_signer),
-            digest: link.digest,
-            adopted: false,
-        })
-    }
-
-    /// Gives an authority a new certificate for the same key and name, with these name constraints.
-    /// The old one is not revoked: devices still send it, and only this server can sign under it.
-    pub(in crate::service) async fn recertify(
-        &self,
-        authority: &Authority,
-        constraints: Extensions,
-        event: Event,
-    ) -> Result<()> {
-        let (old, issuer) =
-            (authority.certificate(), authority.parent.as_deref().unwrap_or(authority));
-        let kept = old.extensions.iter().filter(|extension| extension.oid != oid::NAME_CONSTRAINTS);
-        let content = ToBeSigned {
-            serial: Serial::random(),
-            algorithm: issuer.signer()?.algorithm(),
-            issuer_der: old.issuer_der.clone(),
-            not_before: old.not_before,
-            not_after: old.not_after,
-            subject: old.subject.clone(),
-            key: old.key.clone(),
-            extensions: kept.chain(constraints.iter()).cloned().collect(),
-        };
-        let certificate = sign_authority(&content, issuer.signer()?).await?;
-        let mut transaction = self.store.write().await?;
-        transaction
-            .insert_certificate(self.authority_row(authority.tenant_id, issuer.id, &certificate))
-            .await?;
-        transaction.replace_authority_certificate(authority.id, &certificate.der).await?;
-        transaction.commit(event.with("fingerprint", certificate.fingerprint())).await?;
-        self.load_authorities().await
-    }
-
-    fn authority_row<'a>(
-        &self,
-        tenant_id: TenantId,
-        issuer: AuthorityId,
-        certificate: &'a Certificate,
-    ) -> NewCertificate<'a> {
-        NewCertificate {
-            tenant_id,
-            owner_id: None,
-            authority_id: issuer,
-            policy: None,
-            channel: Channel::System,
-            renews: None,
-            certificate,
-            now: self.now(),
-        }
-    }
-
-    /// Its certificate is also stored as one that its parent issued, so that OCSP knows it.
-    pub(in crate::service) async fn store_authority(
-        &self,
-        transaction: &mut Transaction,
-        actor: &Actor,
-        draft: &Draft,
-        tenant_id: TenantId,
-        parent_id: Option<AuthorityId>,
-    ) -> Result<(AuthorityId, Event)> {
-        let sealed_key =
-            draft.signer.as_ref().map(|signer| signer.seal(&self.master_key, &draft.name));
-        let record = AuthorityRecord {
-            tenant_id,
-            name: draft.name.clone(),
-            parent_id,
-            certificate: draft.certificate.der.clone(),
-            sealed_key: sealed_key.transpose()?,
-            digest: draft.digest,
-            generation: 0,
-        };
-        let id = transaction
-            .insert_authority(&record)
-            .await
-            .map_err(taken("an authority", &draft.name))?;
-        let certificate =
-            self.authority_row(tenant_id, parent_id.unwrap_or(id), &draft.certificate);
-        // Nobody asks after a root, and an adopted one may share its serial with a sub-CA.
-        if parent_id.is_some() || !draft.adopted {
-            transaction.insert_certificate(certificate).await?;
-        }
-        if draft.adopted {
-            for crl in adopt::last_crls(&self.settings.paths.crl, &draft.certificate)? {
-                transaction.inherit_crl(id, &crl).await?;
-            }
-        }
-        let event = self
-            .event(
-                actor,
-                "authority",
-                if draft.adopted { "adopted" } else { "created" },
-                &draft.name,
-            )
-            .concerning(tenant_id, None)
-            .with("subject", draft.certificate.subject.to_string())
-            .with("fingerprint", draft.certificate.fingerprint());
-        Ok((id, event))
-    }
-}
-
-async fn sign_authority(content: &ToBeSigned, signer: &Signer) -> Result<Certificate> {
-    let der = content.to_der();
-    if let Some(finding) = lint::findings(&der, content.key.kind()).first() {
-        return Err(Error::invalid(format!(
-            "the certificate of {} would be faulty: {finding}",
-            content.subject
-        )));
-    }
-    Ok(Certificate::from_der(signer.sign(der).await?)?)
 }

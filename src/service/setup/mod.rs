@@ -12,20 +12,20 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use first_start::Installation;
-pub(super) use hierarchy::{Parent, ROOT};
 
 use super::passwords::Passwords;
 use super::{Error, Parts, Result, Service};
 use crate::config::Settings;
 use crate::model::{Clock, DEFAULT_TENANT, Scope, Timestamp};
+use crate::signer::Keepers;
 use crate::store::{Chain, Location, Store, files};
 
 impl Service {
     /// Opens the database, creating and migrating it as needed, and unlocks it.
     pub async fn open(settings: Settings, clock: Clock) -> Result<Self> {
         let store = Store::open(location(&settings)).await?;
-        let (master_key, chain_key) =
-            master_key::unlock(&store, &settings.paths.master_key).await?;
+        let keepers = Keepers::new(&settings.vault, settings.pkcs11.as_ref())?;
+        let (master_key, chain_key) = master_key::unlock(&store, &settings, &keepers).await?;
         store.keep_chain(Chain::new(chain_key, settings.paths.audit_head()));
         store.begin_chain().await?;
         let service = Self(Arc::new(Parts {
@@ -33,6 +33,8 @@ impl Service {
             clock,
             store,
             master_key,
+            keepers,
+            watch: Default::default(),
             authorities: Default::default(),
             passwords: Passwords::new(),
             crls: Default::default(),

@@ -1,0 +1,69 @@
+//! `vault` and `master-key`.
+
+use clap::Subcommand;
+use secrecy::ExposeSecret;
+
+use super::{Context, say, serve};
+use crate::service::{Error, Result, prepare_vault};
+
+#[derive(Subcommand)]
+pub enum VaultCommand {
+    /// Create the mounts, a policy and an AppRole, with the administrator's token in VAULT_TOKEN
+    Setup {
+        /// Move this authority's key into Vault, and remove ours; may be repeated
+        #[arg(long = "move", value_name = "NAME")]
+        moved: Vec<String>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum MasterKeyCommand {
+    /// Seal everything under a new key. Stop every server first
+    Rotate,
+}
+
+pub async fn vault(context: &Context, VaultCommand::Setup { moved }: VaultCommand) -> Result<()> {
+    let token = context
+        .secret("VAULT_TOKEN")
+        .filter(|it| it.expose_secret().bytes().all(|byte| byte.is_ascii_graphic()));
+    let token =
+        token.ok_or_else(|| Error::invalid("put a Vault administrator's token in VAULT_TOKEN"))?;
+    let settings = context.settings()?;
+    // An existing CA must not be shadowed by a new one in its mount.
+    let is_new = moved.is_empty() && !settings.ca.root_certificate.exists();
+    let hierarchy = is_new.then(|| serve::hierarchy(context, None)).transpose()?;
+    let (role_id, secret_id) = prepare_vault(&settings, token.clone(), hierarchy.as_ref()).await?;
+    for name in &moved {
+        let move_key = async |service: &crate::service::Service| {
+            eprintln!(
+                "The key of {name} is now {}.",
+                service.move_key_to_vault(name, token.clone()).await?
+            );
+            Ok(())
+        };
+        context.with_service(move_key).await?;
+    }
+    eprintln!("Vault is ready. Set [VAULT] enabled = true, and start the server with these:");
+    say(format_args!("VAULT_ROLE_ID={role_id}\nVAULT_SECRET_ID={}", secret_id.expose_secret()))
+}
+
+pub async fn rotate(context: &Context) -> Result<()> {
+    let (settings, stated) = (context.settings()?, context.secret("CHANCERY_NEW_MASTER_KEY"));
+    if settings.general.master_key.is_some() && stated.is_none() {
+        return Err(Error::invalid(
+            "the master key is in the environment; put 64 new hex digits in CHANCERY_NEW_MASTER_KEY",
+        ));
+    }
+    let _claim = serve::claim(&settings)?;
+    let place = match stated {
+        Some(_) => "Start the server with the new key in CHANCERY_MASTER_KEY".to_owned(),
+        None => format!("Back up {} again", settings.paths.master_key.display()),
+    };
+    let rotate = async |service: &crate::service::Service| {
+        let count = service.rotate_master_key(stated).await?;
+        say(format_args!(
+            "{count} secrets are sealed under the new key. {place}; older backups need the old key."
+        ))
+    };
+    context.with_service(rotate).await
+}

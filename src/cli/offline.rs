@@ -1,0 +1,54 @@
+//! `offline`. Each prints PEM on standard output, and what it signed on standard error.
+
+use std::path::PathBuf;
+
+use clap::Subcommand;
+
+use super::inspect::read;
+use super::{Context, say};
+use crate::model::{Clock, Period};
+use crate::pki::csr::Csr;
+use crate::pki::{crl, inspect, text};
+use crate::service::offline::OfflineAuthority;
+use crate::service::{Error, Result};
+
+#[derive(Subcommand)]
+pub enum OfflineCommand {
+    /// Sign the CRL that `chancery ca crl-request` asks for
+    SignCrl {
+        /// The root's export; its password is in CHANCERY_CA_PASSWORD
+        #[arg(long, value_name = "FILE")]
+        ca: PathBuf,
+        request: PathBuf,
+        #[arg(long, default_value = "180d")]
+        validity: Period,
+    },
+    /// Sign a sub-CA's CSR
+    SignCa {
+        /// The root's export; its password is in CHANCERY_CA_PASSWORD
+        #[arg(long, value_name = "FILE")]
+        ca: PathBuf,
+        csr: PathBuf,
+        #[arg(long, default_value = "1825d")]
+        validity: Period,
+    },
+}
+
+pub async fn run(context: &Context, command: OfflineCommand) -> Result<()> {
+    let (OfflineCommand::SignCrl { ca, .. } | OfflineCommand::SignCa { ca, .. }) = &command;
+    let (root, now) =
+        (OfflineAuthority::open(&read(ca)?, &context.ca_password())?, Clock::default().now());
+    let pem = match command {
+        OfflineCommand::SignCrl { request, validity, .. } => {
+            let request = serde_json::from_str(&text::decode(&read(&request)?));
+            let request = request
+                .map_err(|error| Error::invalid(format!("this is not a CRL request: {error}")))?;
+            crl::to_pem(&root.sign_crl(request, validity, now).await?)
+        }
+        OfflineCommand::SignCa { csr, validity, .. } => {
+            root.sign_authority(&Csr::read(&read(&csr)?)?, validity, now).await?.to_pem()
+        }
+    };
+    eprint!("{}", inspect::inspect(&[pem.as_bytes()], &Default::default(), false, now)?);
+    say(pem.trim_end())
+}

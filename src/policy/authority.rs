@@ -1,0 +1,116 @@
+//! What goes into an authority's certificate, and what makes one fit to issue under.
+
+use super::plan::{BACKDATE, Error};
+use super::rules::Refusal;
+use crate::model::{Period, Timestamp};
+use crate::pki::certificate::Certificate;
+use crate::pki::extension::{BasicConstraints, Extension, Extensions, KeyUsage};
+use crate::pki::key::PublicKey;
+use crate::pki::name::Name;
+use crate::pki::serial::Serial;
+use crate::pki::signature::SignatureAlgorithm;
+use crate::pki::tbs::ToBeSigned;
+use crate::pki::{key_check, lint, oid};
+
+/// What an authority's certificate says of it, whoever signs that.
+#[derive(Clone)]
+pub struct Profile {
+    pub subject: Name,
+    pub key: PublicKey,
+    pub validity: Period,
+    pub extensions: Extensions,
+}
+
+/// digitalSignature is for the OCSP responses that an authority signs itself.
+pub fn powers(path_length: Option<u32>) -> Extensions {
+    let usage = KeyUsage::DIGITAL_SIGNATURE | KeyUsage::CERTIFICATE_SIGNING | KeyUsage::CRL_SIGNING;
+    [BasicConstraints { ca: true, path_length }.to_extension(), KeyUsage(usage).to_extension()]
+        .into_iter()
+        .collect()
+}
+
+/// Without what ties a certificate to one key or one issuer.
+pub fn lasting_extensions(old: &Extensions) -> Extensions {
+    let tied = [
+        oid::SUBJECT_KEY_IDENTIFIER,
+        oid::AUTHORITY_KEY_IDENTIFIER,
+        oid::CRL_DISTRIBUTION_POINTS,
+        oid::AUTHORITY_INFO_ACCESS,
+    ];
+    let mut kept: Extensions = old.iter().filter(|it| !tied.contains(&it.oid)).cloned().collect();
+    // An adopted CA may lack keyUsage, or have these two non-critical, which our lint refuses.
+    powers(old.basic_constraints().unwrap_or_default().path_length)
+        .iter()
+        .for_each(|it| kept.set(it.clone()));
+    kept
+}
+
+/// How many more levels of CAs a new one below `chain` may have. `None` is any number.
+pub fn room_below(chain: &[Certificate]) -> Result<Option<u32>, Error> {
+    let mut room = None;
+    for (issuer, levels) in chain.iter().zip(1..) {
+        let Some(limit) = issuer.extensions.basic_constraints()?.path_length else { continue };
+        let full = || {
+            Refusal(format!("the path length of {} allows no more CAs below it", issuer.subject))
+        };
+        let left = limit.checked_sub(levels).ok_or_else(full)?;
+        room = Some(room.map_or(left, |room: u32| room.min(left)));
+    }
+    Ok(room)
+}
+
+impl Profile {
+    /// The linted bytes to sign. With no issuer it is self-signed.
+    pub fn to_be_signed(
+        &self,
+        issuer: Option<&Certificate>,
+        algorithm: SignatureAlgorithm,
+        now: Timestamp,
+    ) -> Result<Vec<u8>, Error> {
+        key_check::check(&self.key)?;
+        let mut content = ToBeSigned {
+            serial: Serial::random(),
+            algorithm,
+            issuer_der: self.subject.to_der(),
+            not_before: now - BACKDATE,
+            not_after: now + self.validity,
+            subject: self.subject.clone(),
+            key: self.key.clone(),
+            extensions: self.extensions.clone(),
+        };
+        content.extensions.add_if_absent(Extension::subject_key_identifier(&self.key.identifier()));
+        if let Some(issuer) = issuer {
+            content.issuer_der = issuer.subject_der.clone();
+            content.not_before = content.not_before.max(issuer.not_before);
+            content.not_after = content.not_after.min(issuer.not_after);
+            content.extensions.set(Extension::authority_key_identifier(&issuer.key_identifier()));
+        }
+        let der = content.to_der();
+        match lint::findings(&der, self.key.kind()).first() {
+            Some(finding) => Err(Refusal(format!(
+                "the certificate of {} would be faulty: {finding}",
+                self.subject
+            ))
+            .into()),
+            None => Ok(der),
+        }
+    }
+}
+
+/// For a CA certificate that someone else made.
+pub fn check_usable(certificate: &Certificate, now: Timestamp) -> crate::pki::Result<()> {
+    let refuse = |problem: String| Err(crate::pki::invalid(problem));
+    key_check::check(&certificate.key)?;
+    let usage = certificate.extensions.key_usage()?;
+    if !certificate.is_ca() || usage.is_some_and(|it| !it.includes(KeyUsage::CERTIFICATE_SIGNING)) {
+        return refuse("it is not a CA certificate".into());
+    } else if usage.is_some_and(|it| !it.includes(KeyUsage::CRL_SIGNING)) {
+        return refuse("its keyUsage lacks cRLSign, so nobody would accept its CRL".into());
+    } else if !certificate.is_valid_at(now) {
+        return refuse(format!(
+            "it is valid only from {} to {}",
+            certificate.not_before, certificate.not_after
+        ));
+    }
+    Ok(())
+}

@@ -1,0 +1,65 @@
+//! Retiring and revoking authorities. Either way, the CRL and OCSP of its own go on.
+
+use std::sync::Arc;
+
+use super::require_state;
+use crate::model::AuthorityState::{Active, Next, Retired, Revoked, Superseded};
+use crate::model::{CertificateFilter, Channel, Paging, Scope};
+use crate::pki::crl::{Reason, Revocation};
+use crate::policy::plan::BACKDATE;
+use crate::service::{Actor, Authority, Error, Result, Service};
+
+impl Service {
+    /// It issues no more, and what it has issued stays valid. Retiring a successor calls off the rollover.
+    pub async fn retire_authority(&self, actor: &Actor, name: &str) -> Result<Arc<Authority>> {
+        let authority = self.managed_authority(actor, name).await?;
+        require_state(&authority, &[Active, Next, Superseded])?;
+        self.check_dispensable(&authority, false)?;
+        let mut transaction = self.store.write().await?;
+        self.amend(&mut transaction, &authority, |record| {
+            record.predecessor_id.take_if(|_| record.state == Next);
+            record.state = Retired;
+        })
+        .await?;
+        self.conclude(transaction, name, vec![self.authority_event(actor, "retired", &authority)])
+            .await
+    }
+
+    /// Revokes every certificate of its key, so that nothing below it is trusted any more.
+    pub async fn revoke_authority(
+        &self,
+        actor: &Actor,
+        name: &str,
+        reason: Reason,
+    ) -> Result<Arc<Authority>> {
+        let authority = self.managed_authority(actor, name).await?;
+        require_state(&authority, &[Active, Next, Superseded, Retired])?;
+        self.check_dispensable(&authority, true)?;
+        if reason == Reason::CertificateHold {
+            return Err(Error::field("reason", "an authority cannot be put on hold"));
+        }
+        let (now, fingerprint) = (self.now(), authority.certificate().key.fingerprint()?);
+        let filter = CertificateFilter {
+            key_fingerprint: Some(fingerprint.into()),
+            channel: Some(Channel::System),
+            ..Default::default()
+        };
+        let mut transaction = self.store.write().await?;
+        let own = transaction
+            .certificates(Scope::Server, &filter, &Paging::first(Paging::LARGEST), now)
+            .await?;
+        for record in own.items.iter().filter(|it| it.authority_id != authority.id) {
+            transaction
+                .set_revocation(record, Some(Revocation { at: now - BACKDATE, reason }))
+                .await?;
+        }
+        self.amend(&mut transaction, &authority, |record| {
+            record.predecessor_id.take_if(|_| record.state == Next);
+            record.state = Revoked;
+        })
+        .await?;
+        let event =
+            self.authority_event(actor, "revoked", &authority).with("reason", reason.to_string());
+        self.conclude(transaction, name, vec![event]).await
+    }
+}

@@ -1,0 +1,87 @@
+//! The life of an authority. Only an admin changes it.
+
+mod create;
+mod drafts;
+mod ending;
+mod import;
+pub mod offline;
+mod offline_root;
+mod rollover;
+mod vault;
+
+use std::sync::Arc;
+
+pub use create::{AuthorityOrder, Made};
+pub(super) use drafts::{Draft, Parent};
+pub use import::ImportOrder;
+pub use rollover::Rollover;
+pub use vault::prepare_vault;
+
+use super::{Actor, Authority, Error, Result, Service};
+use crate::model::{AuthorityRecord, AuthorityState, Event};
+use crate::store::Transaction;
+
+impl Service {
+    /// As it is in the database now, which another process may have changed.
+    async fn managed_authority(&self, actor: &Actor, name: &str) -> Result<Arc<Authority>> {
+        actor.administers()?;
+        self.load_authorities().await?;
+        self.public_authority(name)
+    }
+
+    /// Changes the row as `authority` saw it. If someone else got there first, nothing happens.
+    async fn amend(
+        &self,
+        transaction: &mut Transaction,
+        authority: &Authority,
+        change: impl FnOnce(&mut AuthorityRecord),
+    ) -> Result<()> {
+        let mut record = authority.record.clone();
+        change(&mut record);
+        match transaction.update_authority(authority.id, &record).await? {
+            true => Ok(()),
+            false => {
+                Err(Error::Conflict(format!("someone else has just changed {}", authority.name)))
+            }
+        }
+    }
+
+    async fn conclude(
+        &self,
+        transaction: Transaction,
+        name: &str,
+        events: Vec<Event>,
+    ) -> Result<Arc<Authority>> {
+        transaction.commit_all(events).await?;
+        self.load_authorities().await?;
+        self.crls.wake();
+        self.public_authority(name)
+    }
+
+    fn authority_event(&self, actor: &Actor, action: &str, authority: &Authority) -> Event {
+        self.event(actor, "authority", action, &authority.name)
+            .concerning(authority.tenant_id, None)
+    }
+
+    /// Refuses what would leave the server without its own TLS certificate.
+    fn check_dispensable(&self, authority: &Authority, with_those_below: bool) -> Result<()> {
+        let usual = self.usual_authority()?;
+        let mut needed = usual.lineage().take(if with_those_below { usize::MAX } else { 1 });
+        match needed.any(|it| it.id == authority.id) {
+            true => Err(Error::Conflict(format!(
+                "the server's own certificate comes from {}; roll that over first",
+                usual.name
+            ))),
+            false => Ok(()),
+        }
+    }
+}
+
+fn require_state(authority: &Authority, allowed: &[AuthorityState]) -> Result<()> {
+    match allowed.contains(&authority.state()) {
+        true => Ok(()),
+        false => {
+            Err(Error::Conflict(format!("authority {} is {}", authority.name, authority.state())))
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! What an offline root does, on a machine with no server and no database.
+
+use secrecy::SecretString;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::drafts;
+use crate::model::{Period, Timestamp};
+use crate::pki::certificate::Certificate;
+use crate::pki::crl::{CrlContent, Revocation};
+use crate::pki::csr::Csr;
+use crate::pki::digest::Digest;
+use crate::pki::extension::Extensions;
+use crate::pki::oid;
+use crate::pki::unpack::Bundle;
+use crate::policy::authority::{self, Profile};
+use crate::policy::plan::BACKDATE;
+use crate::service::{Error, Result};
+use crate::signer::Signer;
+
+/// What the next CRL must say. It travels from the server to the offline machine.
+#[derive(Deserialize, Serialize, ToSchema)]
+pub struct CrlRequest {
+    /// Of the authority's key, in hex.
+    pub key_identifier: String,
+    pub number: i64,
+    pub entries: Vec<RequestedEntry>,
+}
+
+#[derive(Deserialize, Serialize, ToSchema)]
+pub struct RequestedEntry {
+    pub serial: String,
+    pub revoked_at: Timestamp,
+    pub reason: String,
+}
+
+pub struct OfflineAuthority {
+    pub certificate: Certificate,
+    signer: Signer,
+}
+
+impl OfflineAuthority {
+    pub fn open(file: &[u8], password: &SecretString) -> Result<Self> {
+        let Bundle { key, certificates, .. } = Bundle::read(&[file], password)?;
+        let key = key.ok_or_else(|| Error::invalid("the file holds no private key"))?;
+        let certificate =
+            certificates.into_iter().find(|it| it.is_ca() && it.key.same_key(key.public()));
+        let certificate = certificate
+            .ok_or_else(|| Error::invalid("the file holds no CA certificate for its key"))?;
+        Ok(Self { signer: Signer::new(key, Digest::suiting(certificate.key.kind())), certificate })
+    }
+
+    pub async fn sign_crl(
+        &self,
+        request: CrlRequest,
+        validity: Period,
+        now: Timestamp,
+    ) -> Result<Vec<u8>> {
+        if request.key_identifier != hex::encode(self.certificate.key_identifier()) {
+            return Err(Error::invalid(format!(
+                "the request is not for {}",
+                self.certificate.subject
+            )));
+        }
+        let entry = |it: &RequestedEntry| {
+            Ok((it.serial.parse()?, Revocation { at: it.revoked_at, reason: it.reason.parse()? }))
+        };
+        let list = CrlContent {
+            issuer: self.certificate.clone(),
+            number: request.number,
+            this_update: now - BACKDATE,
+            next_update: now + validity,
+            entries: request.entries.iter().map(entry).collect::<Result<_>>()?,
+        };
+        Ok(self.signer.sign_crl(list).await?)
+    }
+
+    /// Takes the path length, name constraints and status URLs from the CSR, and nothing else.
+    pub async fn sign_authority(
+        &self,
+        csr: &Csr,
+        validity: Period,
+        now: Timestamp,
+    ) -> Result<Certificate> {
+        let asked = csr.extensions().basic_constraints()?;
+        if !asked.ca {
+            return Err(Error::invalid("the CSR does not ask for a CA certificate"));
+        }
+        let room = authority::room_below(std::slice::from_ref(&self.certificate))?;
+        let copied = [
+            oid::NAME_CONSTRAINTS,
+            oid::CRL_DISTRIBUTION_POINTS,
+            oid::AUTHORITY_INFO_ACCESS,
+            oid::SUBJECT_KEY_IDENTIFIER,
+        ];
+        let powers = authority::powers(asked.path_length.into_iter().chain(room).min());
+        let extensions: Extensions = powers
+            .iter()
+            .chain(csr.extensions().iter().filter(|it| copied.contains(&it.oid)))
+            .cloned()
+            .collect();
+        let profile = Profile {
+            subject: csr.subject().clone(),
+            key: csr.key().clone(),
+            validity,
+            extensions,
+        };
+        drafts::sign(&profile, Some(&self.certificate), &self.signer, now).await
+    }
+}
