@@ -169,7 +169,7 @@ CREATE TABLE certificates (
     key_kind        TEXT NOT NULL,
     key_fingerprint BYTEA NOT NULL,
     fingerprint     BYTEA NOT NULL,
-    -- The serial and every name, in lower case, one to a line.
+    -- Every name, in lower case, one to a line.
     search_text     TEXT NOT NULL,
     subject         TEXT NOT NULL,
     der             BYTEA NOT NULL
@@ -181,8 +181,11 @@ CREATE INDEX certificates_by_owner ON certificates (owner_id, id);
 CREATE INDEX certificates_by_tenant ON certificates (tenant_id, id);
 CREATE INDEX certificates_by_expiry ON certificates (not_after, id);
 CREATE INDEX certificates_by_name ON certificates (name, id);
-CREATE INDEX certificates_revoked ON certificates (authority_id, not_after)
+CREATE INDEX certificates_revoked ON certificates (authority_id, not_after, revoked_at, reason, serial)
     WHERE revoked_at IS NOT NULL;
+CREATE INDEX certificates_revoked_in_order ON certificates (id) WHERE revoked_at IS NOT NULL;
+-- SQLite: CREATE VIRTUAL TABLE certificate_trigrams
+-- SQLite:     USING fts5 (search_text, content = '', detail = none, tokenize = 'trigram case_sensitive 1');
 
 -- Counts of certificates, kept in step with them, so that the dashboard never counts rows.
 -- Days count from 1970, and owner 0 is nobody.

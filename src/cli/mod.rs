@@ -45,7 +45,11 @@ enum Command {
         force: bool,
     },
     /// Bring the database up to date
-    Migrate,
+    Migrate {
+        /// Then copy a SQLite installation to this empty PostgreSQL database
+        #[arg(long, value_name = "URL")]
+        to: Option<String>,
+    },
     /// Look at the settings
     #[command(subcommand)]
     Config(ConfigCommand),
@@ -114,7 +118,17 @@ async fn execute(context: &Context, command: Command) -> Result<()> {
         Command::Offline(command) => offline::run(context, command).await,
         Command::Vault(command) => custody::vault(context, command).await,
         Command::MasterKey(custody::MasterKeyCommand::Rotate) => custody::rotate(context).await,
-        Command::Migrate => {
+        Command::Migrate { to: Some(url) } => {
+            let _claim = serve::claim(&context.settings()?)?;
+            let copy = async |it: &Service| {
+                let rows = it.copy_to_postgres(url.into()).await?;
+                say(format_args!(
+                    "{rows} rows are copied and checked. Set [PATHS] database_url to use them."
+                ))
+            };
+            context.with_service(copy).await
+        }
+        Command::Migrate { to: None } => {
             Service::open(context.settings()?, Clock::default()).await?.close().await;
             say("The database is up to date.")
         }

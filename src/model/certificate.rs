@@ -73,7 +73,7 @@ pub struct Standing {
 
 #[derive(Clone, Debug, Default, Deserialize, IntoParams)]
 pub struct CertificateFilter {
-    /// Part of any name or of the serial, or a whole SHA-256 fingerprint.
+    /// Part of any name, the beginning of the serial, or a whole SHA-256 fingerprint.
     pub q: Option<String>,
     #[param(inline)]
     pub status: Option<CertificateStatus>,

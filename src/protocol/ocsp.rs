@@ -4,7 +4,7 @@ use axum::http::Method;
 use percent_encoding::percent_decode_str;
 
 use crate::model::Period;
-use crate::pki::{digest, pem};
+use crate::pki::pem;
 use crate::transport::{Incoming, Reach, Response, Route, header, reply};
 
 /// The longest that a cache in between may hide a revocation.
@@ -36,21 +36,20 @@ async fn get(request: Incoming) -> Response {
 
 async fn answer(request: &Incoming, der: &[u8]) -> Response {
     let answer = request.service.answer_ocsp(der).await;
-    let headers = match answer.reusable {
-        None => vec![(header::CACHE_CONTROL, "no-store".to_owned())],
-        Some((this_update, next_update)) => {
-            let seconds = CACHE_TIME.min(Period((next_update - request.service.now()).0 / 2)).0;
-            vec![
-                (
-                    header::CACHE_CONTROL,
-                    format!("max-age={seconds}, public, no-transform, must-revalidate"),
-                ),
-                (header::LAST_MODIFIED, this_update.http_date()),
-                (header::EXPIRES, next_update.http_date()),
-                (header::ETAG, format!("\"{}\"", hex::encode(digest::sha1(&answer.der)))),
-            ]
-        }
+    let mut response = reply::bytes("application/ocsp-response", answer.der.clone());
+    let Some(reusable) = &answer.reusable else {
+        return reply::with(response, header::CACHE_CONTROL, "no-store");
     };
-    let response = reply::bytes("application/ocsp-response", answer.der);
+    let seconds = CACHE_TIME.min(Period((reusable.next_update - request.service.now()).0 / 2)).0;
+    response.headers_mut().reserve(8);
+    let headers = [
+        (
+            header::CACHE_CONTROL,
+            &format!("max-age={seconds}, public, no-transform, must-revalidate"),
+        ),
+        (header::LAST_MODIFIED, &reusable.last_modified),
+        (header::EXPIRES, &reusable.expires),
+        (header::ETAG, &reusable.etag),
+    ];
     headers.into_iter().fold(response, |response, (name, value)| reply::with(response, name, value))
 }

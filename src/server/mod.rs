@@ -2,6 +2,7 @@
 
 mod listener;
 pub mod logging;
+mod metrics;
 pub mod router;
 mod timers;
 mod tls;

@@ -1,5 +1,8 @@
 //! The route table, and what happens to every request before its handler sees it.
 
+use std::sync::Arc;
+use std::time::Instant;
+
 use axum::Router;
 use axum::body::{Body, Bytes};
 use axum::extract::{FromRequestParts, RawPathParams, Request};
@@ -7,6 +10,7 @@ use axum::http::request::Parts;
 use axum::routing::{MethodFilter, on};
 use http_body_util::BodyExt;
 
+use super::metrics::{self, Meter};
 use crate::service::Service;
 use crate::transport::{Incoming, Peer, Reach, Response, Route, StatusCode, header, reply};
 use crate::{api, protocol, web};
@@ -17,16 +21,26 @@ const MAX_DISCARDED_BYTES: usize = 16 * MAX_BODY_BYTES;
 
 type Refusal = (StatusCode, String);
 
-pub fn routes() -> Vec<Route> {
-    [protocol::routes(), api::routes(), web::routes(api::description())].concat()
+/// Every route, each with its meter.
+pub fn routes() -> Vec<(Route, Arc<Meter>)> {
+    let metered = |route| (Meter::of(&route), route);
+    let (meters, routes): (Vec<_>, Vec<_>) =
+        [protocol::routes(), api::routes(), web::routes(api::description())]
+            .concat()
+            .into_iter()
+            .map(metered)
+            .unzip();
+    let own = metrics::route(meters.clone());
+    routes.into_iter().zip(meters).chain([(own, Arc::default())]).collect()
 }
 
 pub fn build(service: &Service) -> Router {
-    let add = |router: Router, route: Route| {
+    let add = |router: Router, (route, meter): (Route, Arc<Meter>)| {
         let method =
             MethodFilter::try_from(route.method.clone()).expect("routes use standard methods");
         let service = service.clone();
-        router.route(route.path, on(method, move |request| dispatch(service, route, request)))
+        router
+            .route(route.path, on(method, move |request| dispatch(service, route, meter, request)))
     };
     let refuse_with = |status, problem: &'static str| {
         move |request: Request| async move { refuse(&request.into_parts().0, (status, problem.into())) }
@@ -39,16 +53,19 @@ pub fn build(service: &Service) -> Router {
             StatusCode::METHOD_NOT_ALLOWED,
             "this address takes another method",
         ))
+        // Otherwise each handler is made into a service anew for every request.
+        .with_state(())
 }
 
-async fn dispatch(service: Service, route: Route, request: Request) -> Response {
-    let (mut head, body) = request.into_parts();
+async fn dispatch(service: Service, route: Route, meter: Arc<Meter>, request: Request) -> Response {
+    let ((mut head, body), begun) = (request.into_parts(), Instant::now());
     let response = match admit(&service, route.reach, &mut head, body).await {
         Ok((peer, parameters, body)) => {
             (route.handler)(Incoming { service, peer, head, parameters, body }).await
         }
         Err(refusal) => refuse(&head, refusal),
     };
+    meter.count(response.status(), begun.elapsed());
     // The route's pattern, not the path: a query or a path may hold a secret.
     tracing::debug!("{} {} {}", route.method, route.path, response.status().as_u16());
     reply::with(response, header::X_CONTENT_TYPE_OPTIONS, "nosniff")

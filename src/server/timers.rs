@@ -18,6 +18,10 @@ pub fn start(server: &Server, endpoints: [Arc<TlsEndpoint>; 2]) {
         let _ = timeout(TICK, service.revocation_happened()).await;
         service.refresh_crls().await
     });
+    // Apart from the CRLs, so that a slow one does not delay it.
+    repeat(server, "notice others' changes", TICK / 2, |service| async move {
+        service.notice_changes().await
+    });
     repeat(server, "renew the TLS certificate", 2 * TICK, move |service| {
         let [first, second] = endpoints.clone();
         async move { first.refresh(&service).await.and(second.refresh(&service).await) }
@@ -31,6 +35,7 @@ pub fn start(server: &Server, endpoints: [Arc<TlsEndpoint>; 2]) {
         4 * TICK,
         |service| async move { service.count_activity().await },
     );
+    repeat(server, "index names", 4 * TICK, |service| async move { service.index_names().await });
     repeat(server, "tidy up", Duration::from_secs(600), |service| async move {
         service.tidy_up().await
     });

@@ -189,7 +189,7 @@ impl Actor {
     }
 
     /// For what an admin only looks at, which a read-only token may too.
-    pub(super) fn reads_all(&self) -> Result<()> {
+    pub fn reads_all(&self) -> Result<()> {
         let is_admin = self.reads()? == Scope::Server;
         is_admin.then_some(()).ok_or_else(|| Error::forbidden("only an admin can do this"))
     }

@@ -168,6 +168,12 @@ impl Service {
         {
             return Ok(false);
         }
+        // A list that was signed elsewhere may hold certificates that we never saw.
+        for (serial, revocation) in crl.entries.iter().filter(|_| !authority.has_key()) {
+            if transaction.standing(Some(authority.id), serial).await?.is_none() {
+                transaction.inherit_revocation(authority.id, serial, *revocation).await?;
+            }
+        }
         let event = self
             .event(actor, "crl", "published", &authority.name)
             .concerning(authority.tenant_id, None);

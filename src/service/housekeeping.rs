@@ -9,9 +9,23 @@ const REQUEST_HISTORY: Period = Period::days(90);
 impl Service {
     /// Adds new events to the hourly counts. The timeline counts the rest for itself.
     pub async fn count_activity(&self) -> Result<()> {
-        while self.store.read().has_uncounted_events().await? {
+        // Under load there are always a few more, and they can wait for the next time.
+        let mut is_behind = self.store.read().has_uncounted_events(0).await?;
+        while is_behind {
             let mut transaction = self.store.write().await?;
             transaction.count_activity().await?;
+            is_behind = transaction.has_uncounted_events(1000).await?;
+            transaction.commit_unrecorded().await?;
+        }
+        Ok(())
+    }
+
+    /// Adds new certificates to the index of names. A search reads the rest for itself.
+    pub async fn index_names(&self) -> Result<()> {
+        let mut is_behind = self.store.read().has_unindexed_names().await?;
+        while is_behind {
+            let mut transaction = self.store.write().await?;
+            is_behind = transaction.index_names().await?;
             transaction.commit_unrecorded().await?;
         }
         Ok(())

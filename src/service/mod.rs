@@ -35,6 +35,7 @@ mod server_state;
 mod setup;
 mod signer_watch;
 mod spreadsheet;
+mod status_cache;
 mod stored_requests;
 mod templates;
 mod tenants;
@@ -90,6 +91,7 @@ pub struct Parts {
     authorities: authorities::Registry,
     passwords: passwords::Passwords,
     crls: crl::Publisher,
+    statuses: status_cache::StatusCache,
     agents: scep::Agents,
     key_makers: workers::Workers,
     /// Apart from the rest, because a file can hide how much work its password takes.

@@ -1,23 +1,53 @@
-//! Answering OCSP, from the database as it is at that moment.
+//! Answering OCSP.
+
+use std::sync::Arc;
+use std::time::Instant;
 
 use futures_util::future::OptionFuture;
 
 use super::{Error, Result, Service};
 use crate::model::Timestamp;
-use crate::pki::digest::Digest;
+use crate::pki::digest::{Digest, sha1};
 use crate::pki::ocsp::{self, Failure, Request, ResponseContent, Status};
 use crate::policy::plan::BACKDATE;
 use crate::signer::Signer;
 
 pub struct OcspAnswer {
     pub der: Vec<u8>,
-    /// thisUpdate and nextUpdate, if the answer is the same for everyone who asks.
-    pub reusable: Option<(Timestamp, Timestamp)>,
+    /// Present if the answer is the same for everyone who asks.
+    pub reusable: Option<Reusable>,
+}
+
+/// What a cache in between needs (RFC 5019 6.2), worked out once.
+pub struct Reusable {
+    pub next_update: Timestamp,
+    pub last_modified: String,
+    pub expires: String,
+    pub etag: String,
 }
 
 impl Service {
     /// Every outcome is an OCSP response, as clients expect.
-    pub async fn answer_ocsp(&self, request: &[u8]) -> OcspAnswer {
+    pub async fn answer_ocsp(&self, request: &[u8]) -> Arc<OcspAnswer> {
+        let epoch = match self.statuses.find(request, self.now()) {
+            Ok(answer) => return answer,
+            Err(epoch) => epoch,
+        };
+        let answer = Arc::new(Box::pin(self.fresh_answer(request)).await);
+        if answer.reusable.is_some() {
+            self.statuses.keep(epoch, request, &answer, self.now());
+        }
+        answer
+    }
+
+    /// Loads what other processes have done to authorities, and drops answers that they have outdated.
+    pub async fn notice_changes(&self) -> Result<()> {
+        let begun = Instant::now();
+        self.statuses.observe(&self.crl_states().await?, begun);
+        Ok(())
+    }
+
+    async fn fresh_answer(&self, request: &[u8]) -> OcspAnswer {
         let failure = match Request::parse(request) {
             Ok(request) => match self.sign_answer(&request).await {
                 Ok(Some(answer)) => return answer,
@@ -72,10 +102,13 @@ impl Service {
             None => authority.signer()?.sign(content.to_der()).await?,
         };
         let definite = answers.iter().all(|(_, status)| *status != Status::Unknown);
-        let reusable = definite && request.nonce.is_none();
-        Ok(Some(OcspAnswer {
-            der: ocsp::successful(&basic, responder)?,
-            reusable: reusable.then_some((content.this_update, content.next_update)),
-        }))
+        let der = ocsp::successful(&basic, responder)?;
+        let reusable = (definite && request.nonce.is_none()).then(|| Reusable {
+            next_update: content.next_update,
+            last_modified: content.this_update.http_date(),
+            expires: content.next_update.http_date(),
+            etag: format!("\"{}\"", hex::encode(sha1(&der))),
+        });
+        Ok(Some(OcspAnswer { der, reusable }))
     }
 }

@@ -31,7 +31,7 @@ pub enum Attention {
         authority: String,
         cause: Option<String>,
     },
-    /// It should have been replaced by now, or an offline root has a revocation to publish.
+    /// It should have been replaced by now, or a key that is elsewhere has yet to sign a revocation.
     CrlIsOld {
         authority: String,
         next_update: Timestamp,
@@ -134,7 +134,8 @@ impl Service {
             }
             // A CRL is replaced half way through its life, so three quarters is overdue.
             let is_old = (crl.next_update - now).0 < (crl.next_update - crl.this_update).0 / 4;
-            let is_behind = !authority.has_key() && crl.revision != crl.published_revision;
+            let is_behind =
+                *authority.custody() != Custody::Software && crl.revision != crl.published_revision;
             if crl.next_update.0 > 0 && not_after > now && (is_old || is_behind) {
                 troubles.push(Attention::CrlIsOld {
                     authority: name.clone(),

@@ -98,6 +98,7 @@ impl Service {
         }
         let changed = events.len();
         transaction.commit_all(events).await?;
+        self.statuses.empty();
         self.crls.wake();
         Ok(changed)
     }

@@ -12,6 +12,7 @@ use crate::model::Channel;
 use crate::pki::certificate::Certificate;
 use crate::pki::crl::{Crl, CrlContent, Reason};
 use crate::pki::csr::Csr;
+use crate::pki::digest::colon_hex;
 use crate::pki::extension::{Extension, Extensions, KeyUsage};
 use crate::pki::general_name::GeneralName;
 use crate::pki::input::{self, Kind};
@@ -115,7 +116,9 @@ pub async fn sign_crl(vault: &Vault, mount: &str, list: &CrlContent) -> Result<V
         let reason = (revocation.reason != Reason::Unspecified).then(|| {
             json!({ "id": "2.5.29.21", "critical": false, "value": pem::base64(&[0x0a, 1, revocation.reason as u8]) })
         });
-        json!({ "serial_number": format!("0x{serial}"), "revocation_time": revocation.at, "extensions": reason.as_slice() })
+        // Vault reads hex only if it has colons.
+        let serial = format!("00:{}", colon_hex(&serial.to_der()[2..]));
+        json!({ "serial_number": serial, "revocation_time": revocation.at, "extensions": reason.as_slice() })
     });
     let body = json!({
         "crl_number": list.number,

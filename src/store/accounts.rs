@@ -42,7 +42,7 @@ impl Db {
         name: &str,
     ) -> Result<Option<(EnrollmentAccount, String)>> {
         let query = accounts(Scope::Tenant(tenant)).push("AND t.name = ?").bind(name);
-        query.first(self, |row| Ok((account(row)?, row.get("password_hash")?))).await
+        query.lookup(self, |row| Ok((account(row)?, row.get("password_hash")?))).await
     }
 
     pub async fn accounts(

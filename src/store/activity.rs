@@ -40,8 +40,8 @@ impl Db {
         .await
     }
 
-    pub async fn has_uncounted_events(&mut self) -> Result<bool> {
-        sql("SELECT id FROM events WHERE id >").push(COUNTED).exists(self).await
+    pub async fn has_uncounted_events(&mut self, more_than: i64) -> Result<bool> {
+        sql("SELECT id FROM events WHERE id > ? +").bind(more_than).push(COUNTED).exists(self).await
     }
 }
 

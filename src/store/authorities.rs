@@ -4,7 +4,8 @@ use super::query::{Query, sql};
 use super::value::{Row, json};
 use super::{Db, Result, Transaction};
 use crate::model::*;
-use crate::pki::crl::Crl;
+use crate::pki::crl::{Crl, Revocation};
+use crate::pki::serial::Serial;
 
 pub struct NewCrl<'a> {
     /// The state that the new list was built from.
@@ -127,17 +128,29 @@ impl Transaction {
         sql("DELETE FROM awaited_authorities WHERE name = ?").bind(name).run(self).await.map(drop)
     }
 
-    /// Takes over the entries and the number of a CRL that was issued before our time.
-    pub async fn inherit_crl(&mut self, authority: AuthorityId, crl: &Crl) -> Result<()> {
-        for (serial, revocation) in &crl.entries {
+    pub async fn inherit_revocation(
+        &mut self,
+        authority: AuthorityId,
+        serial: &Serial,
+        revocation: Revocation,
+    ) -> Result<()> {
+        let query =
             sql("INSERT INTO inherited_revocations (serial, authority_id, revoked_at, reason)
-                 VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING")
+                         VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING");
+        query
             .bind(serial)
             .bind(authority)
             .bind(revocation.at)
             .bind(revocation.reason)
             .run(self)
-            .await?;
+            .await
+            .map(drop)
+    }
+
+    /// Takes over the entries and the number of a CRL that was issued before our time.
+    pub async fn inherit_crl(&mut self, authority: AuthorityId, crl: &Crl) -> Result<()> {
+        for (serial, revocation) in &crl.entries {
+            self.inherit_revocation(authority, serial, *revocation).await?;
         }
         let query = sql("UPDATE crls SET number = ? WHERE authority_id = ? AND number < ?");
         query.bind(crl.number).bind(authority).bind(crl.number).run(self).await.map(drop)

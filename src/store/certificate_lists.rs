@@ -1,7 +1,7 @@
 //! Searching, filtering and sorting certificates.
 
 use super::certificates::{certificates, record};
-use super::query::{Query, like_pattern, sql};
+use super::query::{Query, sql};
 use super::{Db, Error, Result};
 use crate::model::*;
 use crate::pki::serial::Serial;
@@ -28,7 +28,7 @@ impl Db {
                 "ORDER BY t.name, t.id",
             ),
         };
-        let query = filtered(certificates(scope), filter, now).and(beyond, cursor).push(order);
+        let query = self.matching(scope, filter, now).await?.and(beyond, cursor).push(order);
         query.cut(self, paging, record, |row| Ok(row.get::<i64>("id")?.to_string())).await
     }
 
@@ -39,8 +39,21 @@ impl Db {
         filter: &CertificateFilter,
         now: Timestamp,
     ) -> Result<bool> {
-        let query = filtered(certificates(scope), filter, now).push("LIMIT 1 OFFSET ?").bind(count);
+        let query = self.matching(scope, filter, now).await?.push("LIMIT 1 OFFSET ?").bind(count);
         Ok(query.first(self, |_| Ok(())).await?.is_some())
+    }
+
+    async fn matching(
+        &mut self,
+        scope: Scope,
+        filter: &CertificateFilter,
+        now: Timestamp,
+    ) -> Result<Query> {
+        let query = filtered(certificates(scope), filter, now);
+        match text(filter) {
+            Some(text) => self.searched(query, text).await,
+            None => Ok(query),
+        }
     }
 
     pub async fn names_of(
@@ -81,28 +94,18 @@ fn filtered(query: Query, filter: &CertificateFilter, now: Timestamp) -> Query {
         Some(false) => query.push("AND t.renewed_by_id IS NULL"),
         None => query,
     };
-    let text = filter.q.as_deref().map(str::trim).filter(|text| !text.is_empty());
-    let is_plain_list = text.is_none() && filter.key_fingerprint.is_none() && !filter.run_out;
-    let query = query
+    let is_plain_list =
+        text(filter).is_none() && filter.key_fingerprint.is_none() && !filter.run_out;
+    query
         .and("t.hidden = ?", filter.hidden.or(is_plain_list.then_some(false)))
         .and("t.not_after < ?", filter.run_out.then_some(now))
         .and("t.key_fingerprint = ?", filter.key_fingerprint.as_deref())
         .and("authorities.name = ?", filter.authority.as_ref())
         .and("t.policy = ?", filter.policy.as_ref())
         .among("t.policy_id", filter.policy_ids.as_deref())
-        .and("users.username = ?", filter.owner.as_ref());
-    match text {
-        Some(text) => searched(query, text),
-        None => query,
-    }
+        .and("users.username = ?", filter.owner.as_ref())
 }
 
-fn searched(query: Query, text: &str) -> Query {
-    if let Some(fingerprint) = hex::decode(text.replace(':', "")).ok().filter(|it| it.len() == 32) {
-        return query.push("AND t.fingerprint = ?").bind(&fingerprint[..]);
-    }
-    query
-        .push("AND (t.search_text LIKE ? ESCAPE '!' OR t.serial = ?)")
-        .bind(like_pattern(text))
-        .bind(text.parse::<Serial>().ok())
+fn text(filter: &CertificateFilter) -> Option<&str> {
+    filter.q.as_deref().map(str::trim).filter(|text| !text.is_empty())
 }

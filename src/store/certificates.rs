@@ -33,12 +33,12 @@ impl Db {
         scope: Scope,
         id: CertificateId,
     ) -> Result<Option<CertificateRecord>> {
-        certificates(scope).push("AND t.id = ?").bind(id).first(self, record).await
+        certificates(scope).push("AND t.id = ?").bind(id).lookup(self, record).await
     }
 
     pub async fn certificate_with_bytes(&mut self, der: &[u8]) -> Result<Option<CertificateId>> {
         let query = sql("SELECT id FROM certificates WHERE fingerprint = ?").bind(&sha256(der)[..]);
-        query.first(self, |row| row.get("id")).await
+        query.lookup(self, |row| row.get("id")).await
     }
 
     pub async fn newest_certificate_of_key(
@@ -73,7 +73,7 @@ impl Db {
             .push("UNION ALL SELECT revoked_at, revoked_at, reason FROM inherited_revocations WHERE serial = ?")
             .bind(serial)
             .and("authority_id = ?", authority)
-.first(self, |row| {
+.lookup(self, |row| {
                 Ok(Standing { not_after: row.get("not_after")?, revocation: revocation(row)? })
             })
             .await
@@ -106,7 +106,7 @@ impl Db {
         let query = sql(
             "SELECT tenant_id FROM compromised_keys WHERE tenant_id = ? AND key_fingerprint = ?",
         );
-        query.bind(tenant).bind(key).exists(self).await
+        Ok(query.bind(tenant).bind(key).lookup(self, |_| Ok(())).await?.is_some())
     }
 }
 
@@ -115,9 +115,13 @@ impl Transaction {
         let certificate = new.certificate;
         let subject = certificate.subject.to_string();
         let names = certificate.extensions.alt_names().map_err(failed)?;
-        let searchable = [certificate.serial.to_string(), subject.clone()].into_iter();
-        let searchable = searchable.chain(certificate.subject.common_name());
-        let searchable: Vec<_> = searchable.chain(names.iter().map(|name| name.value())).collect();
+        let searchable = certificate
+            .subject
+            .common_name()
+            .into_iter()
+            .chain(names.iter().map(|name| name.value()));
+        let searchable: Vec<_> =
+            searchable.filter(|name| !subject.contains(name)).chain([subject.clone()]).collect();
         let id = sql("INSERT INTO certificates (tenant_id, owner_id, authority_id, policy_id, policy, channel,
                                        serial, not_before, not_after, issued_at, name, key_kind,
                                        key_fingerprint, fingerprint, search_text, subject, der,

@@ -6,10 +6,10 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use secrecy::{ExposeSecret, SecretSlice};
-use sqlx::AnyConnection;
 
+use super::connection::Connection;
 use super::query::sql;
-use super::value::{Row, json};
+use super::value::json;
 use super::{Result, failed, files};
 use crate::model::{Event, Timestamp};
 use crate::pki::digest::{self, Digest};
@@ -54,11 +54,11 @@ impl Chain {
 
     pub(super) async fn append(
         &self,
-        connection: &mut AnyConnection,
+        connection: &mut Connection,
         events: &[Event],
     ) -> Result<Link> {
-        let last = sql("SELECT id, mac FROM events ORDER BY id DESC LIMIT 1").finish();
-        let mut head = match last.fetch_optional(&mut *connection).await?.map(Row) {
+        let last = sql("SELECT id, mac FROM events ORDER BY id DESC LIMIT 1");
+        let mut head = match connection.rows(last).await?.pop() {
             Some(row) => Link { id: row.get("id")?, mac: row.get("mac")? },
             None => Link::default(),
         };
@@ -93,7 +93,7 @@ impl Chain {
                     .bind(details)
                     .bind(&head.mac[..]);
             }
-            insert.finish().execute(&mut *connection).await?;
+            connection.run(insert).await?;
         }
         Ok(head)
     }

@@ -60,10 +60,8 @@ impl Location {
 
     pub(super) fn pool(&self) -> Result<AnyPool> {
         let settings = self.session_settings();
-        let is_remote = matches!(self, Self::Postgres(_));
         Ok(AnyPoolOptions::new()
-            .max_connections(if is_remote { 8 } else { 4 })
-            .test_before_acquire(is_remote)
+            .max_connections(8)
             .acquire_timeout(CONNECT_TIMEOUT)
             .after_connect(move |connection, _| {
                 Box::pin(async move { sqlx::raw_sql(settings).execute(connection).await.map(drop) })
@@ -82,10 +80,7 @@ impl Location {
 
     fn session_settings(&self) -> &'static str {
         match self {
-            Self::Sqlite(_) => {
-                "PRAGMA busy_timeout = 10000; PRAGMA journal_mode = WAL; \
-                 PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON"
-            }
+            Self::Sqlite(_) => super::sqlite::SETTINGS,
             Self::Postgres(_) => {
                 "SET synchronous_commit = on; SET client_min_messages = warning; \
                  SET default_transaction_isolation = 'read committed'"

@@ -32,4 +32,5 @@ fn for_sqlite(sql: &str) -> String {
         .replace("BIGSERIAL PRIMARY KEY", "INTEGER PRIMARY KEY AUTOINCREMENT")
         .replace("BIGINT", "INTEGER")
         .replace("BYTEA", "BLOB")
+        .replace("-- SQLite: ", "")
 }

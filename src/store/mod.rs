@@ -10,6 +10,8 @@ mod certificates;
 mod chain;
 mod challenges;
 mod connect;
+mod connection;
+mod copy;
 mod events;
 pub mod files;
 mod keys;
@@ -18,9 +20,11 @@ mod policies;
 mod query;
 mod receipts;
 mod requests;
+mod search;
 mod second_factors;
 mod secrets;
 mod sessions;
+mod sqlite;
 mod tallies;
 mod templates;
 mod tenants;
@@ -41,10 +45,10 @@ pub use certificates::NewCertificate;
 pub use chain::{Chain, Link};
 pub use challenges::NewChallenge;
 pub use connect::Location;
+use connection::Readers;
 pub use policies::PolicyLinks;
 pub use query::Db;
 pub use requests::NewRequest;
-use sqlx::AnyPool;
 pub use transaction::Transaction;
 use transaction::Writer;
 pub use users::{Login, NewUser};
@@ -65,9 +69,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 #[derive(Clone)]
 pub struct Store {
-    readers: AnyPool,
+    readers: Readers,
     writer: Arc<Writer>,
-    is_sqlite: bool,
 }
 
 impl Store {
@@ -76,8 +79,8 @@ impl Store {
         location.prepare()?;
         location.check_not_foreign().await?;
         migrations::run(&location).await?;
-        let is_sqlite = matches!(location, Location::Sqlite(_));
-        Ok(Self { is_sqlite, readers: location.pool()?, writer: Arc::new(Writer::new(location)) })
+
+        Ok(Self { readers: Readers::new(&location)?, writer: Arc::new(Writer::new(location)) })
     }
 
     pub fn read(&self) -> Db {
@@ -108,9 +111,10 @@ impl Store {
 
     /// After a key is removed: SQLite's log would still hold it.
     pub async fn forget_old_pages(&self) {
-        if self.is_sqlite
-            && let Err(error) =
-                query::sql("PRAGMA wal_checkpoint(TRUNCATE)").run(&mut self.read()).await
+        if self.read().is_sqlite()
+            && let Err(error) = query::sql("PRAGMA wal_checkpoint(TRUNCATE)")
+                .first(&mut self.read(), |_| Ok(()))
+                .await
         {
             tracing::warn!("the database's log may still hold old keys: {error}");
         }

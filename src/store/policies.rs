@@ -41,11 +41,11 @@ impl Db {
     }
 
     pub async fn policy(&mut self, scope: Scope, id: PolicyId) -> Result<Option<Policy>> {
-        policies(scope).push("AND t.id = ?").bind(id).first(self, policy).await
+        policies(scope).push("AND t.id = ?").bind(id).lookup(self, policy).await
     }
 
     pub async fn policy_labelled(&mut self, scope: Scope, label: &str) -> Result<Option<Policy>> {
-        policies(scope).push("AND t.label = ?").bind(label).first(self, policy).await
+        policies(scope).push("AND t.label = ?").bind(label).lookup(self, policy).await
     }
 
     pub async fn default_policy(
@@ -59,7 +59,7 @@ impl Db {
                 Protocol::Scep => "AND t.id = tenants.scep_policy_id",
             },
         );
-        query.first(self, policy).await
+        query.lookup(self, policy).await
     }
 
     pub async fn policies(

@@ -2,9 +2,10 @@
 
 use std::fmt::Write;
 
-use sqlx::any::{AnyArguments, AnyRow};
-use sqlx::{Any, AnyPool, AssertSqlSafe};
+use sqlx::any::AnyArguments;
+use sqlx::{Any, AssertSqlSafe};
 
+use super::connection::{Connection, Readers};
 use super::transaction::Turn;
 use super::value::{FromColumn, Row, ToValue, Value};
 use super::{Error, Result, failed};
@@ -14,18 +15,19 @@ use crate::model::{Page, Paging, Scope};
 pub struct Db(Source);
 
 enum Source {
-    Pool(AnyPool),
+    Pool(Readers),
     Writer(Turn),
 }
 
 pub(super) struct Query {
-    text: String,
-    values: Vec<Value>,
+    pub text: String,
+    pub values: Vec<Value>,
+    pub is_by_key: bool,
 }
 
 /// Parameters are written `?`, and bound in order.
 pub(super) fn sql(text: &'static str) -> Query {
-    Query { text: text.to_owned(), values: Vec::new() }
+    Query { text: text.to_owned(), values: Vec::new(), is_by_key: false }
 }
 
 pub(super) fn like_pattern(text: &str) -> String {
@@ -36,7 +38,7 @@ pub(super) fn like_pattern(text: &str) -> String {
 }
 
 impl Db {
-    pub(super) fn pooled(pool: AnyPool) -> Self {
+    pub(super) fn pooled(pool: Readers) -> Self {
         Self(Source::Pool(pool))
     }
 
@@ -52,7 +54,14 @@ impl Db {
     }
 
     pub async fn ping(&mut self) -> Result<()> {
-        sql("SELECT 1").run(self).await.map(drop)
+        sql("SELECT id FROM tenants").exists(self).await.map(drop)
+    }
+
+    pub(super) fn is_sqlite(&mut self) -> bool {
+        match &mut self.0 {
+            Source::Pool(readers) => matches!(readers, Readers::Sqlite(_)),
+            Source::Writer(turn) => matches!(turn.connection(), Ok(Connection::Sqlite(_))),
+        }
     }
 }
 
@@ -106,12 +115,16 @@ impl Query {
 
     /// The number of rows changed.
     pub async fn run(self, db: &mut Db) -> Result<u64> {
-        let query = self.finish();
-        let done = match &mut db.0 {
-            Source::Pool(pool) => query.execute(&*pool).await?,
-            Source::Writer(turn) => query.execute(turn.connection()?).await?,
-        };
-        Ok(done.rows_affected())
+        db.turn().ok_or_else(|| failed("not a writer"))?.connection()?.run(self).await
+    }
+
+    /// As `first`, for a query that goes straight to its row by an index.
+    pub async fn lookup<T>(
+        self,
+        db: &mut Db,
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Option<T>> {
+        Self { is_by_key: true, ..self }.first(db, read).await
     }
 
     /// Whether any row changed.
@@ -120,7 +133,7 @@ impl Query {
     }
 
     pub async fn all<T>(self, db: &mut Db, read: impl Fn(&Row) -> Result<T>) -> Result<Vec<T>> {
-        self.rows(db).await?.into_iter().map(|row| read(&Row(row))).collect()
+        self.rows(db).await?.into_iter().map(|row| read(&row)).collect()
     }
 
     pub async fn first<T>(
@@ -128,7 +141,7 @@ impl Query {
         db: &mut Db,
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Option<T>> {
-        self.rows(db).await?.into_iter().next().map(|row| read(&Row(row))).transpose()
+        self.rows(db).await?.into_iter().next().map(|row| read(&row)).transpose()
     }
 
     pub async fn exists(self, db: &mut Db) -> Result<bool> {
@@ -170,20 +183,19 @@ impl Query {
         let size = paging.size();
         let rows = self.push("LIMIT ?").bind(size as i64 + 1).rows(db).await?;
         let more = rows.len() > size;
-        let rows: Vec<_> = rows.into_iter().take(size).map(Row).collect();
+        let rows: Vec<_> = rows.into_iter().take(size).collect();
         let next_cursor = rows.last().filter(|_| more).map(cursor).transpose()?;
         Ok(Page { items: rows.iter().map(read).collect::<Result<_>>()?, next_cursor })
     }
 
-    async fn rows(self, db: &mut Db) -> Result<Vec<AnyRow>> {
-        let query = self.finish();
-        Ok(match &mut db.0 {
-            Source::Pool(pool) => query.fetch_all(&*pool).await?,
-            Source::Writer(turn) => query.fetch_all(turn.connection()?).await?,
-        })
+    async fn rows(self, db: &mut Db) -> Result<Vec<Row>> {
+        match &mut db.0 {
+            Source::Pool(readers) => readers.rows(self).await,
+            Source::Writer(turn) => turn.connection()?.rows(self).await,
+        }
     }
 
-    /// Both databases understand `$1`.
+    /// For PostgreSQL, which numbers its parameters.
     pub fn finish(self) -> sqlx::query::Query<'static, Any, AnyArguments> {
         let mut text = String::with_capacity(self.text.len() + 2 * self.values.len());
         for (piece, number) in self.text.split('?').zip(0..) {

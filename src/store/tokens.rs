@@ -12,7 +12,7 @@ fn tokens(scope: Scope) -> Query {
 
 impl Db {
     pub async fn token_with_hash(&mut self, hash: &[u8]) -> Result<Option<ApiToken>> {
-        tokens(Scope::Server).push("AND t.secret_hash = ?").bind(hash).first(self, token).await
+        tokens(Scope::Server).push("AND t.secret_hash = ?").bind(hash).lookup(self, token).await
     }
 
     pub async fn token(&mut self, scope: Scope, id: TokenId) -> Result<Option<ApiToken>> {

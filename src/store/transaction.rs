@@ -8,10 +8,10 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, OnceLock};
 
-use sqlx::{AnyConnection, Connection};
 use tokio::sync::{Mutex, OwnedMutexGuard, oneshot};
 
 use super::chain::{Chain, Link};
+use super::connection::Connection;
 use super::{Db, Location, Result, failed};
 use crate::model::Event;
 
@@ -23,12 +23,12 @@ pub(super) struct Writer {
 
 #[derive(Default)]
 struct State {
-    idle: Option<AnyConnection>,
+    idle: Option<Connection>,
     batch: Option<Batch>,
 }
 
 struct Batch {
-    connection: AnyConnection,
+    connection: Connection,
     /// What follows the newest savepoint belongs to a writer that has not committed.
     unfinished: bool,
     events: Vec<Event>,
@@ -57,26 +57,26 @@ impl Writer {
         }
         let batch = turn.batch()?;
         batch.undo_unfinished().await?;
-        execute(&mut batch.connection, "SAVEPOINT writer").await?;
+        batch.connection.execute("SAVEPOINT writer").await?;
         batch.unfinished = true;
         Ok(Transaction(Db::writing(turn)))
     }
 
     pub async fn close(&self) {
         if let Some(connection) = self.state.lock().await.idle.take() {
-            let _ = connection.close().await;
+            connection.close().await;
         }
     }
 
     /// The kept connection may have died since its last use, and then a new one is tried.
-    async fn open(&self, idle: Option<AnyConnection>) -> Result<AnyConnection> {
+    async fn open(&self, idle: Option<Connection>) -> Result<Connection> {
         if let Some(mut connection) = idle
-            && execute(&mut connection, self.location.begin()).await.is_ok()
+            && connection.execute_slowly(self.location.begin()).await.is_ok()
         {
             return Ok(connection);
         }
-        let mut connection = self.location.connect().await?;
-        execute(&mut connection, self.location.begin()).await?;
+        let mut connection = Connection::open(&self.location).await?;
+        connection.execute_slowly(self.location.begin()).await?;
         Ok(connection)
     }
 
@@ -95,7 +95,7 @@ impl Writer {
 impl Batch {
     async fn undo_unfinished(&mut self) -> Result<()> {
         if self.unfinished {
-            execute(&mut self.connection, "ROLLBACK TO SAVEPOINT writer").await?;
+            self.connection.execute("ROLLBACK TO SAVEPOINT writer").await?;
             self.unfinished = false;
         }
         Ok(())
@@ -110,7 +110,7 @@ impl Batch {
         }
         // PostgreSQL answers COMMIT with success even when an error has doomed the transaction.
         // Any other statement fails in that state, so one goes first.
-        execute(&mut self.connection, "SAVEPOINT committer; COMMIT").await?;
+        self.connection.execute_slowly("SAVEPOINT committer; COMMIT").await?;
         if let Some((chain, link)) = head {
             chain.record_head(&link);
         }
@@ -119,7 +119,7 @@ impl Batch {
 }
 
 impl Turn {
-    pub fn connection(&mut self) -> Result<&mut AnyConnection> {
+    pub fn connection(&mut self) -> Result<&mut Connection> {
         Ok(&mut self.batch()?.connection)
     }
 
@@ -162,9 +162,4 @@ impl DerefMut for Transaction {
     fn deref_mut(&mut self) -> &mut Db {
         &mut self.0
     }
-}
-
-async fn execute(connection: &mut AnyConnection, statements: &'static str) -> Result<()> {
-    sqlx::Executor::execute(connection, statements).await?;
-    Ok(())
 }

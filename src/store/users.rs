@@ -34,7 +34,7 @@ fn users(scope: Scope) -> Query {
 
 impl Db {
     pub async fn user(&mut self, scope: Scope, id: UserId) -> Result<Option<User>> {
-        users(scope).push("AND t.id = ?").bind(id).first(self, user).await
+        users(scope).push("AND t.id = ?").bind(id).lookup(self, user).await
     }
 
     pub async fn user_named(&mut self, scope: Scope, username: &str) -> Result<Option<User>> {

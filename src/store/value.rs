@@ -1,5 +1,7 @@
 //! How the model's types become the three kinds of column, and back.
 
+use std::sync::Arc;
+
 use sqlx::Row as _;
 use sqlx::any::AnyRow;
 
@@ -10,6 +12,7 @@ use crate::pki::digest::Digest;
 use crate::pki::serial::Serial;
 
 /// PostgreSQL needs to know the type even of a null.
+#[derive(Clone, Debug)]
 pub enum Value {
     Integer(Option<i64>),
     Text(Option<String>),
@@ -22,18 +25,40 @@ pub trait ToValue {
 }
 
 pub trait FromColumn: Sized {
-    fn read(row: &AnyRow, column: &str) -> Result<Option<Self>>;
+    fn read(row: &Row, column: &str) -> Result<Option<Self>>;
 }
 
-pub struct Row(pub AnyRow);
+pub enum Row {
+    /// The columns' names, and their values.
+    Sqlite(Arc<[Box<str>]>, Vec<Value>),
+    Postgres(AnyRow),
+}
 
 impl Row {
+    fn cell<T>(&self, column: &str, pick: fn(&Value) -> Option<T>) -> Result<Option<T>>
+    where
+        T: for<'a> sqlx::Decode<'a, sqlx::Any> + sqlx::Type<sqlx::Any>,
+    {
+        match self {
+            Self::Postgres(row) => Ok(row.try_get(column)?),
+            Self::Sqlite(names, values) => {
+                let damaged = || failed(format!("{column} is missing or damaged"));
+                match &values
+                    [names.iter().position(|name| **name == *column).ok_or_else(damaged)?]
+                {
+                    Value::Integer(None) => Ok(None),
+                    value => pick(value).map(Some).ok_or_else(damaged),
+                }
+            }
+        }
+    }
+
     pub fn get<T: FromColumn>(&self, column: &str) -> Result<T> {
         self.optional(column)?.ok_or_else(|| failed(format!("{column} is null")))
     }
 
     pub fn optional<T: FromColumn>(&self, column: &str) -> Result<Option<T>> {
-        T::read(&self.0, column)
+        T::read(self, column)
     }
 
     pub fn json<T: serde::de::DeserializeOwned>(&self, column: &str) -> Result<T> {
@@ -79,8 +104,8 @@ impl ToValue for [u8] {
 }
 
 impl FromColumn for Vec<u8> {
-    fn read(row: &AnyRow, column: &str) -> Result<Option<Self>> {
-        Ok(row.try_get(column)?)
+    fn read(row: &Row, column: &str) -> Result<Option<Self>> {
+        row.cell(column, |value| if let Value::Bytes(it) = value { it.clone() } else { None })
     }
 }
 
@@ -95,8 +120,8 @@ macro_rules! stored_as_text {
         }
 
         impl FromColumn for $name {
-            fn read(row: &AnyRow, column: &str) -> Result<Option<Self>> {
-                let text: Option<String> = row.try_get(column)?;
+            fn read(row: &Row, column: &str) -> Result<Option<Self>> {
+                let text = row.cell(column, |value| if let Value::Text(it) = value { it.clone() } else { None })?;
                 text.map(|text| text.parse().map_err(|_| failed(format!("{column} is damaged")))).transpose()
             }
         }
@@ -114,8 +139,9 @@ macro_rules! stored_as_integer {
         }
 
         impl FromColumn for $name {
-            fn read(row: &AnyRow, column: &str) -> Result<Option<Self>> {
-                Ok(row.try_get::<Option<i64>, _>(column)?.map($from))
+            fn read(row: &Row, column: &str) -> Result<Option<Self>> {
+                let number = row.cell(column, |value| if let Value::Integer(it) = value { *it } else { None });
+                Ok(number?.map($from))
             }
         }
     };

@@ -86,7 +86,7 @@ impl Rule {
     }
 
     fn is_api(&self) -> bool {
-        self.path.starts_with("/api/")
+        self.path.starts_with("/api/") || self.path == "/metrics"
     }
 }
 
@@ -164,7 +164,7 @@ async fn fixture(app: &TestApp, owner: &Client, kind: &str) -> String {
 fn every_route_has_a_rule_and_every_rule_a_route() {
     let routes: BTreeSet<_> = crate::server::router::routes()
         .iter()
-        .map(|it| format!("{} {}", it.method, it.path))
+        .map(|(it, _)| format!("{} {}", it.method, it.path))
         .collect();
     let stated: BTreeSet<_> =
         rules().iter().map(|it| format!("{} {}", it.method, it.path)).collect();

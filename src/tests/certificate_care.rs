@@ -148,3 +148,27 @@ async fn exports_follow_the_filter_and_take_a_token_or_a_login() {
     }
     app.stranger().bearing("wrong").get("/downloads/all_zip").await.expect(401);
 }
+
+#[tokio::test]
+async fn a_search_gives_the_same_answer_before_and_after_indexing() {
+    let app = TestApp::start().await;
+    let first = app.issue("pump-1.plant.example").await;
+    for name in ["Zoë \"AND\" 100%", "pump-12.plant.example"] {
+        app.issue(name).await;
+    }
+    let serial = &first["serial"].as_str().unwrap()[..9];
+    for _ in 0..2 {
+        for (text, count) in [
+            ("MP-1", 2),
+            ("mp-1.p", 1),
+            ("ZO%C3%8B%20%22and", 1),
+            ("0%25", 1),
+            ("p_1", 0),
+            ("pumpmp", 0),
+            (serial, 1),
+        ] {
+            assert_eq!(names(&app, &format!("q={text}")).await.len(), count, "{text}");
+        }
+        app.service.index_names().await.unwrap();
+    }
+}

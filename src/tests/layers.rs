@@ -25,7 +25,12 @@ fn no_folder_reaches_upward_or_uses_anothers_library() {
         for folder in *folders {
             let mut forbidden: Vec<_> =
                 ROWS[row + 1..].concat().iter().map(|it| format!("crate::{it}")).collect();
-            forbidden.extend((*folder != "store").then(|| "sqlx::".to_owned()));
+            forbidden.extend(
+                ["sqlx::", "rusqlite::"]
+                    .map(String::from)
+                    .into_iter()
+                    .filter(|_| *folder != "store"),
+            );
             forbidden.extend((row <= 3).then(|| "axum::".to_owned()));
             forbidden.extend((row == 5).then(|| "crate::store".to_owned()));
             for path in sources(&root.join(folder)) {

@@ -241,3 +241,75 @@ async fn a_retired_authority_issues_nothing_and_still_revokes() {
     app.revoke(&issued, "superseded").await.expect(200);
     assert!(crl_lists(&app, "rsa", &parse(&issued)).await);
 }
+
+#[tokio::test]
+async fn no_step_leaves_the_server_without_a_way_to_its_own_certificate() {
+    let app = TestApp::start().await;
+    act(&app, "root", "retire", json!({})).await.says(409, "roll that over first");
+    act(&app, "root", "roll-over", json!({})).await.expect(201);
+    act(&app, "root-2", "activate", json!({})).await.expect(200);
+    act(&app, "root-2", "revoke", json!({})).await.says(409, "roll that over first");
+
+    act(&app, "ec", "roll-over", json!({ "key": "ml-dsa-44" })).await.expect(201);
+    act(&app, "ec-2", "activate", json!({})).await.says(409, "few TLS clients");
+    act(&app, "ec-2", "retire", json!({})).await.expect(200);
+    act(&app, "ec", "roll-over", json!({ "validity": "1h" })).await.expect(201);
+    app.clock.advance(Period::days(1));
+    act(&app, "ec-3", "activate", json!({})).await.says(409, "out of date");
+}
+
+#[tokio::test]
+async fn a_revoked_root_lists_its_sub_cas_and_a_revoked_sub_ca_can_be_replaced() {
+    let app = TestApp::start().await;
+    create(&app, "top", json!({})).await.expect(201);
+    let low = create(&app, "low", json!({ "parent": "top" })).await.json();
+    act(&app, "top", "revoke", json!({})).await.expect(200);
+    assert!(crl_lists(&app, "top", &parse(&low)).await);
+
+    act(&app, "rsa", "revoke", json!({ "reason": "cACompromise" })).await.expect(200);
+    act(&app, "rsa", "roll-over", json!({ "key": "ec-p256" })).await.expect(201);
+    act(&app, "rsa-2", "activate", json!({})).await.expect(200);
+    assert_eq!(app.admin.ask("scep", &csr("a")).await.json()["authority"], "rsa-2");
+}
+
+#[tokio::test]
+async fn an_import_keeps_the_revocations_of_every_ca_in_it() {
+    let app = TestApp::start().await;
+    let (top, other) = (foreign_ca("Top", None), foreign_ca("Other", None));
+    let low = foreign_ca("Low", Some(&top));
+    let crl = |issuer: &Ca| {
+        let (this_update, next_update) =
+            (rcgen::date_time_ymd(2020, 1, 1), rcgen::date_time_ymd(2090, 1, 1));
+        let entry = rcgen::RevokedCertParams {
+            serial_number: 77.into(),
+            revocation_time: this_update,
+            reason_code: None,
+            invalidity_date: None,
+        };
+        let list = rcgen::CertificateRevocationListParams {
+            this_update,
+            next_update,
+            crl_number: 32.into(),
+            issuing_distribution_point: None,
+            revoked_certs: vec![entry],
+            key_identifier_method: rcgen::KeyIdMethod::Sha256,
+        };
+        list.signed_by(issuer).unwrap().pem().unwrap()
+    };
+    let import = async |crl: String| {
+        let bundle = low.key().serialize_pem() + &low.pem() + &top.pem() + &crl;
+        app.admin
+            .post("/api/v1/authorities/import", json!({ "name": "low", "bundle": bundle }))
+            .await
+    };
+    import(crl(&other)).await.says(400, "signed by none");
+    import(crl(&top)).await.expect(201);
+    act(&app, "low-root", "bring-online", json!({ "bundle": top.key().serialize_pem() }))
+        .await
+        .expect(200);
+    assert_eq!(
+        app.admin.get("/api/v1/authorities/low-root/crl-entries").await.items()[0]["serial"],
+        "4d"
+    );
+    assert_eq!(app.admin.get("/api/v1/authorities/low-root").await.json()["crl"]["number"], 33);
+}

@@ -114,8 +114,14 @@ class Chancery:
 
     def launch(self):
         with open(self.folder / "printed.txt", "w") as output:
+            # Python ignores SIGXFSZ. If the server does too, a size limit acts as a full disk.
             self.process = subprocess.Popen(
-                [BINARY], cwd=self.folder, env=self.environment(), stdout=output, stderr=output
+                [BINARY],
+                restore_signals=False,
+                cwd=self.folder,
+                env=self.environment(),
+                stdout=output,
+                stderr=output,
             )
 
     def start(self):

@@ -87,7 +87,15 @@ def test_a_ca_with_old_style_names_is_imported_in_the_console(ca, new_page):
 
 def test_under_an_outside_root(ca):
     openssl_root("/CN=Outside")
-    Path("plant.csr").write_text(ca.command("ca create plant --subject CN=Plant --outside"))
+    Path("plant.csr").write_text(
+        ca.command("ca create plant --subject CN=Plant --outside --permit example.com")
+    )
+    Path("bare.cnf").write_text("basicConstraints=critical,CA:true\n")
+    run(
+        "openssl x509 -req -in plant.csr -CA outside.pem -CAkey outside.key -extfile bare.cnf -out bare.crt"
+    )
+    bare = Path("bare.crt").resolve()
+    assert "lacks the name constraints" in ca.command(f"ca set-certificate plant {bare}", ok=False)
     sign = "-CA outside.pem -CAkey outside.key -copy_extensions copy -out plant.crt"
     run(f"openssl x509 -req -in plant.csr -days 10 {sign}")
     answer = Path("plant.crt").resolve()

@@ -38,20 +38,31 @@ impl Service {
         if reason == Reason::CertificateHold {
             return Err(Error::field("reason", "an authority cannot be put on hold"));
         }
-        let (now, fingerprint) = (self.now(), authority.certificate().key.fingerprint()?);
-        let filter = CertificateFilter {
-            key_fingerprint: Some(fingerprint.into()),
-            channel: Some(Channel::System),
-            ..Default::default()
+        // Nothing is above a root, so it withdraws its own sub-CAs instead.
+        let is_listed = |it: &Arc<Authority>| {
+            it.id == authority.id
+                || authority.parent.is_none() && it.record.parent_id == Some(authority.id)
         };
-        let mut transaction = self.store.write().await?;
-        let own = transaction
-            .certificates(Scope::Server, &filter, &Paging::first(Paging::LARGEST), now)
-            .await?;
-        for record in own.items.iter().filter(|it| it.authority_id != authority.id) {
-            transaction
-                .set_revocation(record, Some(Revocation { at: now - BACKDATE, reason }))
+        let (now, mut transaction) = (self.now(), self.store.write().await?);
+        for listed in self.authorities.all().into_iter().filter(is_listed) {
+            let key_fingerprint = Some(listed.certificate().key.fingerprint()?.into());
+            let filter = CertificateFilter {
+                key_fingerprint,
+                channel: Some(Channel::System),
+                ..Default::default()
+            };
+            let own = transaction
+                .certificates(Scope::Server, &filter, &Paging::first(Paging::LARGEST), now)
                 .await?;
+            for record in own
+                .items
+                .iter()
+                .filter(|it| it.authority_id != listed.id && it.revocation.is_none())
+            {
+                transaction
+                    .set_revocation(record, Some(Revocation { at: now - BACKDATE, reason }))
+                    .await?;
+            }
         }
         self.amend(&mut transaction, &authority, |record| {
             record.predecessor_id.take_if(|_| record.state == Next);

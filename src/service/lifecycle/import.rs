@@ -10,7 +10,9 @@ use crate::pki::certificate::Certificate;
 use crate::pki::crl::Crl;
 use crate::pki::csr::Csr;
 use crate::pki::digest::Digest;
+use crate::pki::extension::Extensions;
 use crate::pki::key::PublicKey;
+use crate::pki::name_constraints::NameConstraints;
 use crate::pki::unpack::Bundle;
 use crate::policy::authority;
 use crate::service::{Actor, Authority, Error, Result, Service};
@@ -62,11 +64,18 @@ impl Service {
             return Err(Error::Conflict(format!("this CA is here already, as {}", twin.name)));
         }
         let crls = Crl::all_signed_by(&bundle.crls, &certificate)?;
+        let signed: usize = bundle
+            .certificates
+            .iter()
+            .map(|it| Crl::all_signed_by(&bundle.crls, it).map_or(0, |own| own.len()))
+            .sum();
+        if signed < bundle.crls.len() {
+            return Err(Error::field("bundle", "a CRL is signed by none of these certificates"));
+        }
         let draft = Draft::new(&name, certificate, Some(signer)).adopted(crls);
         let mut transaction = self.store.write().await?;
-        let (_, events) = self
-            .store_with_chain(&mut transaction, actor, &draft, tenant.id, &bundle.certificates)
-            .await?;
+        let (_, events) =
+            self.store_with_chain(&mut transaction, actor, &draft, tenant.id, &bundle).await?;
         self.conclude(transaction, &name, events).await
     }
 
@@ -82,14 +91,15 @@ impl Service {
         if awaited.is_none() {
             self.managed_authority(actor, name).await?;
         }
-        let given = self
-            .open_bundle(vec![file.to_vec().into()], SecretString::default())
-            .await?
-            .certificates;
+        let given = self.open_bundle(vec![file.to_vec().into()], SecretString::default()).await?;
         let Some(awaited) = awaited else {
-            return self.accept_renewal(actor, &*self.public_authority(name)?, &given).await;
+            return self
+                .accept_renewal(actor, &*self.public_authority(name)?, &given.certificates)
+                .await;
         };
-        let certificate = self.certificate_for(Csr::from_der(awaited.csr)?.key(), &given)?;
+        let csr = Csr::from_der(awaited.csr)?;
+        let certificate = self.certificate_for(csr.key(), &given.certificates)?;
+        check_no_wider(&certificate.extensions, csr.extensions())?;
         let signer = self.keepers.open(&self.master_key, name, &awaited.key, &certificate.key)?;
         let draft =
             Draft { predecessor: awaited.predecessor_id, ..Draft::new(name, certificate, signer) };
@@ -117,6 +127,7 @@ impl Service {
                 "a renewal keeps subject, key identifier and issuer; for others, roll over",
             ));
         }
+        check_no_wider(&new.extensions, &old.certificate().extensions)?;
         self.replace_certificate(old, &new, self.authority_event(actor, "renewed", old)).await
     }
 
@@ -127,7 +138,7 @@ impl Service {
         actor: &Actor,
         draft: &Draft,
         tenant: TenantId,
-        given: &[Certificate],
+        given: &Bundle,
     ) -> Result<(AuthorityId, Vec<Event>)> {
         let mut known = Vec::new();
         for (id, record) in transaction.authorities().await? {
@@ -150,6 +161,7 @@ impl Service {
                 )
             };
             let issuer = given
+                .certificates
                 .iter()
                 .find(|it| it.is_ca() && top.is_issued_by(it))
                 .filter(|_| above.len() < LONGEST_CHAIN);
@@ -168,7 +180,8 @@ impl Service {
                 None => format!("{}-root", draft.name),
                 Some(_) => format!("{}-issuer-{}", draft.name, level + 1),
             };
-            let keyless = Draft::new(&name, certificate.clone(), None).adopted(Vec::new());
+            let keyless = Draft::new(&name, certificate.clone(), None)
+                .adopted(Crl::all_signed_by(&given.crls, certificate)?);
             let (id, event) =
                 self.store_authority(transaction, actor, &keyless, tenant, parent).await?;
             parent = Some(id);
@@ -216,4 +229,23 @@ impl Service {
         };
         authority::check_usable(own, self.now()).map(|()| own.clone()).map_err(unusable)
     }
+}
+
+/// Many CAs ignore the extensions of a CSR, which would leave an authority without its limits.
+fn check_no_wider(got: &Extensions, wanted: &Extensions) -> Result<()> {
+    let (constraints, length) =
+        (NameConstraints::of(wanted)?, wanted.basic_constraints()?.path_length);
+    let lacks = |what: &str| {
+        Err(Error::field(
+            "bundle",
+            format!("the certificate lacks the {what} that the CSR asks for"),
+        ))
+    };
+    if constraints != NameConstraints::default() && NameConstraints::of(got)? != constraints {
+        return lacks("name constraints");
+    } else if got.basic_constraints()?.path_length.unwrap_or(u32::MAX) > length.unwrap_or(u32::MAX)
+    {
+        return lacks("path length");
+    }
+    Ok(())
 }

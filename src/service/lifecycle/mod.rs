@@ -54,6 +54,7 @@ impl Service {
     ) -> Result<Arc<Authority>> {
         transaction.commit_all(events).await?;
         self.load_authorities().await?;
+        self.statuses.empty();
         self.crls.wake();
         self.public_authority(name)
     }
@@ -66,11 +67,17 @@ impl Service {
     /// Refuses what would leave the server without its own TLS certificate.
     fn check_dispensable(&self, authority: &Authority, with_those_below: bool) -> Result<()> {
         let usual = self.usual_authority()?;
-        let mut needed = usual.lineage().take(if with_those_below { usize::MAX } else { 1 });
-        match needed.any(|it| it.id == authority.id) {
+        // Its next key will be signed by whichever has taken over from each one above it.
+        let signers = usual
+            .lineage()
+            .filter_map(|it| self.public_authority(&it.name).ok())
+            .map(|it| self.current(it).id);
+        let mut needed =
+            signers.chain(usual.lineage().filter(|_| with_those_below).map(|it| it.id));
+        match needed.any(|id| id == authority.id) {
             true => Err(Error::Conflict(format!(
-                "the server's own certificate comes from {}; roll that over first",
-                usual.name
+                "the server's own certificate depends on {}; roll that over first",
+                authority.name
             ))),
             false => Ok(()),
         }

@@ -10,11 +10,12 @@ use utoipa::ToSchema;
 
 use super::create::{Above, USUAL_VALIDITY};
 use super::{Made, drafts, require_state};
-use crate::model::AuthorityState::{Active, Next, Superseded};
+use crate::model::AuthorityState::{Active, Next, Retired, Revoked, Superseded};
 use crate::model::*;
 use crate::pki::certificate::Certificate;
 use crate::pki::digest::Digest;
 use crate::pki::extension::{Extension, Extensions};
+use crate::pki::key::KeyKind;
 use crate::pki::name::{Attribute, Name};
 use crate::pki::oid;
 use crate::policy::authority::Profile;
@@ -71,7 +72,11 @@ impl Service {
     /// Makes the successor, which is announced but issues nothing until it is activated.
     pub async fn roll_over(&self, actor: &Actor, name: &str, order: Rollover) -> Result<Made> {
         let old = self.managed_authority(actor, name).await?;
-        require_state(&old, &[Active])?;
+        // A root that has ended cannot vouch for its successor; make a new root instead.
+        require_state(
+            &old,
+            if old.parent.is_some() { &[Active, Retired, Revoked] } else { &[Active] },
+        )?;
         let awaited = self.store.read().awaited_authorities(Scope::Server).await?;
         if self.successor(&old).is_some()
             || awaited.iter().any(|it| it.predecessor_id == Some(old.id))
@@ -111,6 +116,19 @@ impl Service {
         require_state(&new, &[Next])?;
         let old =
             self.predecessors(&new).into_iter().next().ok_or(Error::NotFound("predecessor"))?;
+        let serves_tls =
+            self.usual_authority()?.id == old.id && self.settings.network.https.files.is_none();
+        if let Some(lapsed) = new.chain.iter().find(|it| !it.is_valid_at(self.now())) {
+            return Err(Error::Conflict(format!(
+                "{} is out of date; renew it first",
+                lapsed.subject
+            )));
+        } else if serves_tls
+            && new.chain.iter().any(|it| matches!(it.key.kind(), KeyKind::MlDsa(_)))
+        {
+            let problem = "few TLS clients accept ML-DSA, and the console's certificate would come from it; set [HTTPS] ssl_cert first";
+            return Err(Error::Conflict(problem.into()));
+        }
         let mut transaction = self.store.write().await?;
         self.amend(&mut transaction, &new, |record| record.state = Active).await?;
         if old.state() == Active {

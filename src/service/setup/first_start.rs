@@ -7,6 +7,7 @@ use secrecy::SecretString;
 use crate::config::{Hierarchy, Mode};
 use crate::model::{Custody, DEFAULT_TENANT, Role, Scope, UserStatus};
 use crate::pki::certificate::Certificate;
+use crate::pki::unpack::Bundle;
 use crate::service::policies::add_built_ins;
 use crate::service::users::one_time_password;
 use crate::service::{Actor, Error, Result, Service};
@@ -102,6 +103,7 @@ impl Service {
             Error::invalid(format!("CHANCERY_ADMIN_PASSWORD cannot be used: {error}"))
         })?;
         let (drafts, above) = self.draft_hierarchy(hierarchy).await?;
+        let above = Bundle { certificates: above, ..Bundle::default() };
         // Ours is about to replace it.
         let old_crl = &self.settings.paths.crl;
         if let Some(content) = files::read(old_crl)? {

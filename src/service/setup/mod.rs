@@ -12,6 +12,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use first_start::Installation;
+use secrecy::{ExposeSecret, SecretString};
 
 use super::passwords::Passwords;
 use super::{Error, Parts, Result, Service};
@@ -38,6 +39,7 @@ impl Service {
             authorities: Default::default(),
             passwords: Passwords::new(),
             crls: Default::default(),
+            statuses: Default::default(),
             agents: Default::default(),
             directory_places: tokio::sync::Semaphore::new(8),
             key_makers: super::key_generation::workers(),
@@ -63,6 +65,22 @@ impl Service {
             return Err(Error::Conflict(format!("the database is empty; {advice}")));
         }
         Ok(service)
+    }
+
+    /// Copies everything to an empty PostgreSQL database, and returns how many rows that was.
+    pub async fn copy_to_postgres(&self, url: SecretString) -> Result<usize> {
+        if self.settings.paths.database_url.is_some() {
+            return Err(Error::Conflict("this installation is on PostgreSQL already".into()));
+        } else if !["postgres://", "postgresql://"]
+            .iter()
+            .any(|it| url.expose_secret().starts_with(it))
+        {
+            return Err(Error::invalid("the URL must begin with postgres://"));
+        }
+        let target = Store::open(Location::Postgres(url)).await?;
+        let rows = self.store.copy_to(&target).await;
+        target.close().await;
+        Ok(rows?)
     }
 
     async fn is_installed(&self) -> Result<bool> {

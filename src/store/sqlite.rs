@@ -1,0 +1,153 @@
+//! SQLite, called directly.
+//!
+//! sqlx gives each SQLite connection a thread and passes every statement and row through a channel,
+//! which costs several times what a lookup by key does. So lookups and a writer's statements run on
+//! the caller's thread, and only what can take long is handed to another.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rusqlite::types::{ToSqlOutput, ValueRef};
+use rusqlite::{Connection, OpenFlags, ffi, params_from_iter};
+use tokio::sync::Semaphore;
+
+use super::query::Query;
+use super::value::{Row, Value};
+use super::{Error, Result, failed};
+
+/// `secure_delete` wipes a key that has been removed.
+pub const SETTINGS: &str = "PRAGMA busy_timeout = 10000; PRAGMA journal_mode = WAL; \
+    PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON; \
+    PRAGMA temp_store = MEMORY";
+
+/// Each certificate touches a random page of four indexes. With a longer log, one checkpoint writes
+/// back a page that many commits have changed.
+const WRITER_SETTINGS: &str = "PRAGMA cache_size = -48000; PRAGMA wal_autocheckpoint = 16000; \
+    PRAGMA journal_size_limit = 134217728";
+
+const SLOW_READERS: usize = 4;
+
+pub struct Readers {
+    path: PathBuf,
+    idle: Mutex<Vec<Connection>>,
+    places: Arc<Semaphore>,
+}
+
+#[derive(Clone)]
+pub struct Writer(Arc<Mutex<Connection>>);
+
+impl Readers {
+    pub fn new(path: &Path) -> Arc<Self> {
+        Arc::new(Self {
+            path: path.into(),
+            idle: Mutex::default(),
+            places: Arc::new(Semaphore::new(SLOW_READERS)),
+        })
+    }
+
+    pub fn rows_now(&self, query: &Query) -> Result<Vec<Row>> {
+        let idle = self.idle.lock().pop();
+        let connection = idle.map_or_else(|| open(&self.path), Ok)?;
+        let rows = rows(&connection, query)?;
+        self.idle.lock().push(connection);
+        Ok(rows)
+    }
+
+    pub async fn rows(self: &Arc<Self>, query: Query) -> Result<Vec<Row>> {
+        let (readers, place) =
+            (self.clone(), self.places.clone().acquire_owned().await.map_err(failed)?);
+        in_background(move || (readers.rows_now(&query), place).0).await
+    }
+
+    pub fn close(&self) {
+        self.idle.lock().clear();
+    }
+}
+
+impl Writer {
+    pub async fn open(path: PathBuf) -> Result<Self> {
+        let writer = Self(Arc::new(Mutex::new(in_background(move || open(&path)).await?)));
+        writer.execute(WRITER_SETTINGS).map(|()| writer)
+    }
+
+    pub fn rows(&self, query: &Query) -> Result<Vec<Row>> {
+        rows(&self.0.lock(), query)
+    }
+
+    pub fn run(&self, query: &Query) -> Result<u64> {
+        Ok(self.0.lock().prepare_cached(&query.text)?.execute(params_from_iter(&query.values))?
+            as u64)
+    }
+
+    pub fn execute(&self, statements: &str) -> Result<()> {
+        Ok(self.0.lock().execute_batch(statements)?)
+    }
+
+    /// For what waits on the disk, or on another process.
+    pub async fn execute_slowly(&self, statements: &'static str) -> Result<()> {
+        let writer = self.clone();
+        in_background(move || writer.execute(statements)).await
+    }
+}
+
+fn open(path: &Path) -> Result<Connection> {
+    let connection = Connection::open_with_flags(
+        path,
+        OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+    )?;
+    connection.set_prepared_statement_cache_capacity(128);
+    connection.execute_batch(SETTINGS)?;
+    Ok(connection)
+}
+
+fn rows(connection: &Connection, query: &Query) -> Result<Vec<Row>> {
+    let mut statement = connection.prepare_cached(&query.text)?;
+    let names: Arc<[Box<str>]> = statement.column_names().into_iter().map(Box::from).collect();
+    let read = |row: &rusqlite::Row<'_>| {
+        let values = (0..names.len()).map(|index| {
+            Ok(match row.get_ref(index)? {
+                ValueRef::Null => Value::Integer(None),
+                ValueRef::Integer(number) => Value::Integer(Some(number)),
+                ValueRef::Real(number) => Value::Text(Some(number.to_string())),
+                ValueRef::Text(text) => {
+                    Value::Text(Some(String::from_utf8_lossy(text).into_owned()))
+                }
+                ValueRef::Blob(bytes) => Value::Bytes(Some(bytes.to_vec())),
+            })
+        });
+        Ok(Row::Sqlite(names.clone(), values.collect::<rusqlite::Result<_>>()?))
+    };
+    Ok(statement
+        .query_map(params_from_iter(&query.values), read)?
+        .collect::<rusqlite::Result<_>>()?)
+}
+
+async fn in_background<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(failed)?
+}
+
+impl rusqlite::ToSql for Value {
+    fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
+        Ok(ToSqlOutput::Borrowed(match self {
+            Self::Integer(Some(number)) => ValueRef::Integer(*number),
+            Self::Text(Some(text)) => ValueRef::Text(text.as_bytes()),
+            Self::Bytes(Some(bytes)) => ValueRef::Blob(bytes),
+            _ => ValueRef::Null,
+        }))
+    }
+}
+
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error().map(|it| it.extended_code) {
+            Some(ffi::SQLITE_CONSTRAINT_UNIQUE | ffi::SQLITE_CONSTRAINT_PRIMARYKEY) => {
+                Self::Duplicate
+            }
+            Some(ffi::SQLITE_CONSTRAINT_FOREIGNKEY) => Self::InUse,
+            _ => failed(error),
+        }
+    }
+}
