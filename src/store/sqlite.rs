@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use rusqlite::config::DbConfig;
 use rusqlite::types::{ToSqlOutput, ValueRef};
 use rusqlite::{Connection, OpenFlags, ffi, params_from_iter};
 use tokio::sync::Semaphore;
@@ -81,7 +82,10 @@ impl Writer {
     }
 
     pub fn execute(&self, statements: &str) -> Result<()> {
-        Ok(self.0.lock().execute_batch(statements)?)
+        let connection = self.0.lock();
+        statements
+            .split(';')
+            .try_for_each(|it| Ok(connection.prepare_cached(it)?.raw_query().next().map(drop)?))
     }
 
     /// For what waits on the disk, or on another process.
@@ -97,6 +101,8 @@ fn open(path: &Path) -> Result<Connection> {
         OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
     )?;
     connection.set_prepared_statement_cache_capacity(128);
+    // Otherwise a statement is planned again whenever a parameter changes, which is every time.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     connection.execute_batch(SETTINGS)?;
     Ok(connection)
 }

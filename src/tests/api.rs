@@ -123,8 +123,10 @@ async fn openapi_describes_every_route_with_no_dangling_reference() {
     let answer = app.stranger().get("/api/openapi.json").await.expect(200);
     let document = answer.json();
     let routes = crate::server::router::routes();
-    for route in
-        routes.iter().filter(|it| it.path.starts_with("/api/") && it.path != "/api/openapi.json")
+    for route in routes
+        .iter()
+        .map(|(it, _)| it)
+        .filter(|it| it.path.starts_with("/api/") && it.path != "/api/openapi.json")
     {
         let operation = &document["paths"][route.path][route.method.as_str().to_lowercase()];
         assert!(
