@@ -4,6 +4,7 @@
 //! the rows that `LIKE` looks at, so both databases give the same answers.
 
 use super::query::{Query, like_pattern, sql};
+use super::value::json;
 use super::{Db, Result, Transaction};
 use crate::pki::serial::Serial;
 
@@ -20,28 +21,31 @@ impl Db {
         {
             return Ok(query.push("AND t.fingerprint = ?").bind(&fingerprint[..]));
         }
-        let serial = text.parse::<Serial>().ok().map(|it| it.to_string());
+        let serial = serial_prefix(text);
         let last = serial
             .clone()
             .map(|it| if it.len() < SHORTEST_SERIAL_PREFIX { it } else { it + &"f".repeat(40) });
         let query = query.push("AND (t.search_text LIKE ? ESCAPE '!' OR t.serial BETWEEN ? AND ?)");
         let query = query.bind(like_pattern(text)).bind(&serial).bind(&last);
         let Some(trigrams) = trigrams(text).filter(|_| self.is_sqlite()) else { return Ok(query) };
-        let probe = sql("SELECT rowid FROM certificate_trigrams(?) LIMIT 1 OFFSET ?");
-        if probe.bind(&trigrams).bind(MOST_CANDIDATES).first(self, |_| Ok(())).await?.is_some() {
+        // Read first: the timer may index more meanwhile, and those must not fall between the two.
+        let indexed = sql("SELECT").push(INDEXED).push("AS n").count(self).await?;
+        let probe = sql("SELECT rowid AS id FROM certificate_trigrams(?) LIMIT ?").bind(trigrams);
+        let candidates: Vec<i64> =
+            probe.bind(MOST_CANDIDATES).all(self, |row| row.get("id")).await?;
+        if candidates.len() as i64 == MOST_CANDIDATES {
             return Ok(query);
         }
         Ok(query
             .push(
-                "AND t.id IN (SELECT rowid FROM certificate_trigrams(?)
+                "AND t.id IN (SELECT value FROM json_each(?)
                                 UNION ALL SELECT id FROM certificates WHERE serial BETWEEN ? AND ?
-                                UNION ALL SELECT id FROM certificates WHERE id >",
+                                UNION ALL SELECT id FROM certificates WHERE id > ?)",
             )
-            .bind(trigrams)
+            .bind(json(&candidates))
             .bind(serial)
             .bind(last)
-            .push(INDEXED)
-            .push(")"))
+            .bind(indexed))
     }
 
     pub async fn has_unindexed_names(&mut self) -> Result<bool> {
@@ -59,6 +63,15 @@ impl Transaction {
         Ok(query.push(INDEXED).push("ORDER BY id LIMIT ?").bind(BATCH).run(self).await?
             == BATCH as u64)
     }
+}
+
+/// A serial is written in whole bytes, so half of one is the start of the last, not of the first.
+fn serial_prefix(text: &str) -> Option<String> {
+    let serial = text.parse::<Serial>().ok()?.to_string();
+    let is_whole = serial.len() >= 32
+        || !serial.starts_with('0')
+        || text.trim_start_matches("0x").starts_with('0');
+    Some(if is_whole { serial } else { serial[1..].to_owned() })
 }
 
 /// Each quoted, so that none is taken for an operator. `None` if the text is too short to have any.

@@ -109,7 +109,7 @@ fn open(path: &Path) -> Result<Connection> {
 
 fn rows(connection: &Connection, query: &Query) -> Result<Vec<Row>> {
     let mut statement = connection.prepare_cached(&query.text)?;
-    let names: Arc<[Box<str>]> = statement.column_names().into_iter().map(Box::from).collect();
+    let names: Arc<[Box<str>]> = statement.column_names().map(Box::from).collect();
     let read = |row: &rusqlite::Row<'_>| {
         let values = (0..names.len()).map(|index| {
             Ok(match row.get_ref(index)? {

@@ -40,7 +40,7 @@ pub fn validates(app: &TestApp, leaf: &X509, others: &[X509], anchor: &X509) -> 
 }
 
 async fn cacerts(app: &TestApp) -> Vec<X509> {
-    let text = app.stranger().get("/.well-known/est/cacerts").await.expect(200).text();
+    let text = app.admin.get("/.well-known/est/cacerts").await.expect(200).text();
     let message =
         Pkcs7::from_der(&openssl::base64::decode_block(&text.replace(['\r', '\n'], "")).unwrap())
             .unwrap();

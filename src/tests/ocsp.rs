@@ -213,3 +213,28 @@ async fn a_critical_extension_must_be_known() {
     );
     assert_eq!(failure(&app, with(oid::TITLE)).await, OcspResponseStatus::MALFORMED_REQUEST);
 }
+
+#[tokio::test]
+async fn a_kept_answer_never_outlives_a_revocation() {
+    let app = TestApp::start().await;
+    let (certificate, issued) = leaf(&app, "device").await;
+    let issuer = app.authority("ec").await;
+    let plain = request(MessageDigest::sha1(), &[(&certificate, &issuer)]);
+    let answer = async || app.public.upload("/ocsp", plain.clone()).await.body;
+    let status = async || {
+        let response = OcspResponse::from_der(&answer().await).unwrap().basic().unwrap();
+        response.find_status(&id(MessageDigest::sha1(), (&certificate, &issuer))).unwrap().status
+    };
+    // ECDSA signatures never repeat, so equal bytes come from the cache.
+    let warm =
+        async || eventually("an answer is kept", async || answer().await == answer().await).await;
+    warm().await;
+    app.revoke(&issued, "certificateHold").await.expect(200);
+    assert_eq!(status().await, OcspCertStatus::REVOKED);
+    warm().await;
+    app.admin
+        .post(&format!("/api/v1/certificates/{}/release", issued["id"]), json!({}))
+        .await
+        .expect(200);
+    assert_eq!(status().await, OcspCertStatus::GOOD);
+}

@@ -24,6 +24,8 @@ impl std::io::Write for Log {
 async fn no_secret_reaches_the_log_the_events_an_error_or_the_database() {
     // This test's runtime has one thread, so the whole server logs here.
     let log = Log::default();
+    // With one subscriber alone, tracing lets whichever thread first reaches a line decide whether it logs.
+    let _second = tracing::Dispatch::new(tracing::subscriber::NoSubscriber::new());
     let subscriber = crate::server::logging::subscriber(tracing::Level::TRACE.into(), log.clone());
     let _logging = tracing::subscriber::set_default(subscriber);
     let app = TestApp::with(&[

@@ -91,12 +91,11 @@ def test_under_an_outside_root(ca):
         ca.command("ca create plant --subject CN=Plant --outside --permit example.com")
     )
     Path("bare.cnf").write_text("basicConstraints=critical,CA:true\n")
-    run(
-        "openssl x509 -req -in plant.csr -CA outside.pem -CAkey outside.key -extfile bare.cnf -out bare.crt"
-    )
+    outside = "-CA outside.pem -CAkey outside.key"
+    run(f"openssl x509 -req -in plant.csr {outside} -extfile bare.cnf -out bare.crt")
     bare = Path("bare.crt").resolve()
     assert "lacks the name constraints" in ca.command(f"ca set-certificate plant {bare}", ok=False)
-    sign = "-CA outside.pem -CAkey outside.key -copy_extensions copy -out plant.crt"
+    sign = f"{outside} -copy_extensions copy -out plant.crt"
     run(f"openssl x509 -req -in plant.csr -days 10 {sign}")
     answer = Path("plant.crt").resolve()
     assert "CN=Outside, which issued" in ca.command(f"ca set-certificate plant {answer}", ok=False)

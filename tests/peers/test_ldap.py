@@ -65,7 +65,8 @@ def slapd(tmp_path):
         "LDAP_BASE_DN": BASE,
         "LDAP_ADMIN_DN": f"cn=service,{BASE}",
         "LDAP_ADMIN_PASSWORD": "service-password",
-        "LDAP_GROUP_ROLES": f"CN=pki admins, DC=Example, DC=com => admin; cn=acme,{BASE} => manager@acme",
+        "LDAP_GROUP_ROLES": "CN=pki admins, DC=Example, DC=com => admin; "
+        f"cn=acme,{BASE} => manager@acme",
     }
     with background(f"slapd -d 0 -f slapd.conf -h '{urls}'", ldaps_port):
         yield settings, ldaps_port
