@@ -1,4 +1,4 @@
-/// It also replaces `malloc` for OpenSSL and SQLite, where issuing spent a sixth of its time.
+/// C libraries keep the system's `malloc`: replacing that too crashes under preloaded libraries.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

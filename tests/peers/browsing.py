@@ -31,7 +31,7 @@ def every_page(certificate):
     """Each GET route of the console that shows a page, with objects that a test has made."""
     rules = (PROJECT / "src/tests/access.rules").read_text()
     paths = re.findall(r"^GET (/\S*) \| (?!public)", rules, re.MULTILINE)
-    files = "api/|download|export|expired|mobileconfig|activity_data|openssl-info|/api$"
+    files = "api/|metrics|download|export|expired|mobileconfig|activity_data|openssl-info|/api$"
     paths = [path for path in paths if not re.search(files, path)]
     values = {"authority": "ec", "tenant": "default", "username": "admin"}
     paths = [

@@ -17,7 +17,7 @@ def test_the_qr_code_sets_up_a_real_authenticator(ca, new_page):
     page = log_in(new_page(ca, color_scheme="dark"))
     page.goto("/account")
     press(page, "Set up a second factor")
-    page.screenshot(path="account.png")
+    page.get_by_role("img", name="QR code of the key").screenshot(path="account.png")
     app = pyotp.parse_uri(zxingcpp.read_barcode(Image.open("account.png")).text)
     assert (app.issuer, app.name) == ("Chancery", "admin")
     page.get_by_label("Code from the app").fill(app.now())
