@@ -220,6 +220,20 @@ impl Service {
         self.authorities.find(|it| it.id == id).ok_or(Error::NotFound("authority"))
     }
 
+    /// For a policy that names `id`. Around an activation, either the policy as it was read or the
+    /// authority as it is loaded may be a moment old, and neither is a reason to refuse.
+    pub(super) async fn issuing_authority(&self, id: AuthorityId) -> Result<Arc<Authority>> {
+        let mut authority = self.authority(id).await?;
+        if authority.state() == AuthorityState::Next {
+            self.load_authorities().await?;
+            authority = self.authority(id).await?;
+        }
+        if authority.state() == AuthorityState::Superseded {
+            authority = self.current(authority);
+        }
+        authority.check_active().map(|()| authority)
+    }
+
     pub(super) async fn load_authorities(&self) -> Result<()> {
         let records = self.store.read().authorities().await?;
         let mut loaded = self.authorities.0.write();

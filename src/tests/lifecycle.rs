@@ -267,6 +267,7 @@ async fn a_revoked_root_lists_its_sub_cas_and_a_revoked_sub_ca_can_be_replaced()
     assert!(crl_lists(&app, "top", &parse(&low)).await);
 
     act(&app, "rsa", "revoke", json!({ "reason": "cACompromise" })).await.expect(200);
+    app.browser("admin").await.get("/authorities/rsa").await.says(200, "Roll over to a new key");
     act(&app, "rsa", "roll-over", json!({ "key": "ec-p256" })).await.expect(201);
     act(&app, "rsa-2", "activate", json!({})).await.expect(200);
     assert_eq!(app.admin.ask("scep", &csr("a")).await.json()["authority"], "rsa-2");

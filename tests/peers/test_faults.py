@@ -1,18 +1,21 @@
 """What must hold when processes die, disks fill and databases go away."""
 
+import http.client
 import itertools
 import os
 import random
 import resource
 import secrets
+import sqlite3
+import ssl
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 
 import pytest
 import requests
 from bao import ocsp
-from harness import PASSWORD, Chancery, make_csr, run, wait_until
+from harness import PASSWORD, Chancery, is_listening, make_csr, run, wait_until
 from prometheus_client.parser import text_string_to_metric_families
 
 MASTER_KEY = "33" * 32
@@ -92,6 +95,51 @@ def test_a_full_disk_releases_nothing_and_mends_itself(tmp_path):
         second = try_to_issue(ca, csr).json()
         assert set(listed(ca)) == {first["serial"], second["serial"]}
         assert "is whole" in ca.command("audit verify")
+
+
+def test_sigterm_lets_a_request_finish(ca):
+    csr, port = make_csr("a").encode(), ca.settings["HTTPS_PORT"]
+    context = ssl.create_default_context(cafile=ca.root)
+    connection = http.client.HTTPSConnection("localhost", port, context=context, timeout=30)
+    headers = {"X-API-Key": ca.token, "Content-Length": len(csr)}
+    connection.request("POST", "/api/v1/certificates", csr[:50], headers)
+    time.sleep(0.3)
+    ca.process.terminate()
+    wait_until(lambda: not is_listening(port))
+    connection.send(csr[50:])
+    assert connection.getresponse().status == 201 and ca.process.wait(timeout=30) == 0
+
+
+def test_a_failing_insert_releases_nothing_and_spends_nothing(ca):
+    def meddle(statement):
+        with closing(sqlite3.connect(ca.folder / "data/chancery.db", timeout=10)) as database:
+            database.execute(statement)
+
+    account, csr = tuple(ca.account("once", max_uses=1).split(":")), make_csr("a")
+    url = f"{ca.https}/.well-known/est/simpleenroll"
+    for table in ["certificates", "events"]:
+        meddle(f"CREATE TRIGGER broken BEFORE INSERT ON {table} BEGIN SELECT RAISE(FAIL, 'x'); END")
+        assert ca.browser().post(url, csr, auth=account).status_code == 503
+        meddle("DROP TRIGGER broken")
+    assert ca.browser().post(url, csr, auth=account).ok and len(listed(ca)) == 1
+
+
+def test_across_nodes_a_credential_is_spent_and_a_request_approved_once(nodes):
+    one, csr = nodes[0], make_csr("a")
+    account = tuple(one.account("once", max_uses=1).split(":"))
+    one.api("POST", "users", {"username": "asker", "password": PASSWORD, "role": "user"})
+    asker = one.command("token create --user asker").strip()
+    held = one.api("POST", "certificates", {"csr": csr}, token=asker)["request_id"]
+
+    def race(path, **options):
+        def send(node):
+            return node.browser().post(node.https + path, **options).status_code
+
+        return list(ThreadPoolExecutor(10).map(send, nodes * 5)).count(200)
+
+    assert race("/.well-known/est/simpleenroll", data=csr, auth=account) == 1
+    assert race(f"/api/v1/requests/{held}/approve", headers={"X-API-Key": one.token}) == 1
+    assert len(listed(one)) == 2
 
 
 def test_two_nodes_behave_as_one(nodes):

@@ -24,7 +24,7 @@ impl Issued {
         let new = NewCertificate {
             tenant_id: terms.tenant_id,
             owner_id: authorized.owner_id(),
-            authority_id: terms.authority_id,
+            authority_id: planned.authority().id,
             policy: terms.policy_id.map(|id| (id, terms.settings.name.as_str())),
             channel: authorized.channel(),
             renews: authorized.renews(),

@@ -26,11 +26,11 @@ impl Planned {
         let (terms, wish) = (authorized.terms(), authorized.wish());
         key_check::check(&wish.key)?;
         check_not_compromised(&mut service.store.read(), &authorized).await?;
-        let authority = service.authority(terms.authority_id).await?;
-        // One that has stopped issuing still needs its responder and its RA.
-        if terms.policy_id.is_some() {
-            authority.check_active()?;
-        }
+        let authority = match terms.policy_id {
+            Some(_) => service.issuing_authority(terms.authority_id).await?,
+            // One that has stopped issuing still needs its responder and its RA.
+            None => service.authority(terms.authority_id).await?,
+        };
         let issuer = authority.certificate();
 
         let network = &service.settings.network;
